@@ -1,0 +1,61 @@
+"""PDE-constrained optimal control on FEniCSx: write the objective and the PDE, get the optimum."""
+
+import contextlib
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._errors import (
+    ConvergenceError,
+    Error,
+    InfeasibleError,
+    InputError,
+    UnboundedError,
+)
+
+# The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
+with contextlib.suppress(ImportError, RuntimeError):
+    importlib.import_module("mpi4py.MPI")
+
+if TYPE_CHECKING:
+    from ._helpers import constant, dirichlet, function
+    from ._problem import ControlProblem
+    from ._refinement import solve_refined
+    from ._result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ControlProblem",
+    "ConvergenceError",
+    "Error",
+    "InfeasibleError",
+    "InputError",
+    "Result",
+    "UnboundedError",
+    "constant",
+    "dirichlet",
+    "function",
+    "solve_refined",
+]
+
+# Loaded on first use: linalg must work without DOLFINx, and the command line must start PETSc.
+_LAZY = {
+    "ControlProblem": "._problem",
+    "Result": "._result",
+    "constant": "._helpers",
+    "dirichlet": "._helpers",
+    "function": "._helpers",
+    "solve_refined": "._refinement",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(importlib.import_module(_LAZY[name], __name__), name)
+    if name in ("forms", "geometry", "linalg"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
