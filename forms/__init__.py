@@ -1,0 +1,1 @@
+"""The built-in applications: one module each, with `build(domain, **parameters)`."""

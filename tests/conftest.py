@@ -1,0 +1,91 @@
+"""Fixtures that start Python in other processes, with or without MPI."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ocp_saddle  # noqa: F401  (loads libmpi, which the DOLFINx wheel needs first)
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# What an MPI library leaves in the environment makes a child take itself for part of that job.
+JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte")
+
+
+def child_environment():
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
+    # Otherwise Open MPI binds every job to the same first cores.
+    environment.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+    return environment
+
+
+def start(ranks, *python_args, cwd=None):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, python_args)],
+        cwd=cwd,
+        env=child_environment(),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def descendants(pid):
+    listing = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout
+    children = [int(child) for child in listing.split()]
+    return children + [pid for child in children for pid in descendants(child)]
+
+
+def kill(process):
+    """Kill the process group, and the ranks, which launchers put into groups of their own."""
+    if process.poll() is None:
+        for pid in descendants(process.pid):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    """`mpirun(ranks, *python_args, timeout=120, cwd=None)` gives a CompletedProcess with text.
+
+    One rank runs without mpiexec. Running out of time fails the test.
+    """
+
+    def run(ranks, *python_args, timeout=120, cwd=None):
+        with start(ranks, *python_args, cwd=cwd) as process:
+            try:
+                stdout, stderr = process.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                kill(process)
+                stdout, stderr = process.communicate()
+                pytest.fail(f"{process.args} ran over {timeout} s\n{stdout}\n{stderr}")
+            except BaseException:
+                kill(process)
+                raise
+        return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+    return run
+
+
+@pytest.fixture
+def mpistart():
+    """Like `mpirun`, but gives the running Popen. It is killed when the test ends."""
+    with contextlib.ExitStack() as stack:
+
+        def run(ranks, *python_args, cwd=None):
+            process = stack.enter_context(start(ranks, *python_args, cwd=cwd))
+            stack.callback(kill, process)
+            return process
+
+        yield run
