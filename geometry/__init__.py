@@ -1,0 +1,6 @@
+"""Meshes with named parts: three built-in shapes, the user's files and the user's own meshes."""
+
+from ._domain import Domain
+from ._shapes import unit_cube, unit_disc, unit_square
+
+__all__ = ["Domain", "unit_cube", "unit_disc", "unit_square"]

@@ -1,0 +1,73 @@
+"""The built-in domains. Rank 0 meshes them, so they are the same on any number of ranks."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from numbers import Real
+
+import numpy as np
+from mpi4py import MPI
+
+from ocp_saddle._errors import InputError
+
+from ._distribution import MeshArrays, distribute, from_first_rank
+from ._domain import Domain
+from ._elements import to_arrays
+from ._gmsh import run_gmsh
+from ._memory import check_memory
+
+_SMALL = 20_000  # nodes, up to which starting gmsh is most of the cost and a mesh is remembered
+
+
+def unit_square(h: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """[0, 1]^2 as ceil(1/h)^2 squares, each cut into two right triangles.
+
+    The facet groups are left, right, bottom and top, numbered 1 to 4.
+    """
+    return _unit_box("square", 2, h, comm)
+
+
+def unit_cube(h: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """[0, 1]^3 as ceil(1/h)^3 cubes, each cut into six tetrahedra.
+
+    The facet groups are left, right (x), front, back (y), bottom and top (z), numbered 1 to 6.
+    """
+    return _unit_box("cube", 3, h, comm)
+
+
+def unit_disc(h: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """The unit disc in unstructured triangles with sides near h, with a node at the centre."""
+    h = _checked_size(h)
+    nodes = 2 * math.pi / math.sqrt(3) / h / h
+    check_memory(comm, nodes, 2, f"the mesh size h = {h:g}")
+    generate = _remembered if nodes <= _SMALL else _generate
+    arrays = from_first_rank(comm, lambda: generate("disc", h))
+    return Domain._from_parts(*distribute(comm, arrays), snap=_onto_unit_circle)
+
+
+def _unit_box(shape: str, dim: int, h: float, comm: MPI.Comm) -> Domain:
+    h = _checked_size(h)
+    nodes = math.prod([1 / h + 1] * dim)
+    check_memory(comm, nodes, dim, f"the mesh size h = {h:g}")
+    divisions = math.ceil((1 - 1e-9) / h)  # 1 / (1 / 49) is a little over 49
+    generate = _remembered if nodes <= _SMALL else _generate
+    arrays = from_first_rank(comm, lambda: generate(shape, divisions))
+    on_grid = np.abs(np.round(arrays.points * divisions)) / divisions  # gmsh is off by 1e-12
+    return Domain._from_parts(*distribute(comm, replace(arrays, points=on_grid)))
+
+
+def _checked_size(h: float) -> float:
+    if isinstance(h, Real) and 0 < float(h) < math.inf:
+        return float(h)
+    raise InputError(f"the mesh size h must be a positive, finite number, not {h!r}")
+
+
+def _generate(shape: str, argument: float) -> MeshArrays:
+    return to_arrays(run_gmsh(shape, argument), repeated_cells=False)
+
+
+_remembered = lru_cache(maxsize=16)(_generate)
+
+
+def _onto_unit_circle(points: np.ndarray) -> np.ndarray:
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
