@@ -4,6 +4,8 @@ FFCx takes the generated C file as its lock, so a killed run makes every later o
 nothing is locked: a module is built in a folder of its own, which is then renamed into the cache.
 """
 
+from __future__ import annotations
+
 import inspect
 import logging
 import shutil
