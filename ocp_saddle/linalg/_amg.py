@@ -1,0 +1,71 @@
+"""A fixed number of algebraic multigrid cycles."""
+
+from petsc4py import PETSc
+
+from ._solvers import KspInverse, fixed_iterations, has_package
+
+
+def amg_backend() -> str:
+    """Which multigrid `AMG` uses: "hypre" (BoomerAMG) where PETSc has it, else "gamg"."""
+    return "hypre" if has_package("hypre") else "gamg"
+
+
+class AMG(KspInverse):
+    """`cycles` V-cycles, each with `sweeps` smoothing steps before and after.
+
+    `dimension` is that of the mesh, and selects the coarsening. With `symmetric=False` the
+    smoother is ILU, and `apply_transpose` is the exact transpose of `apply`.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        cycles: int = 2,
+        sweeps: int = 2,
+        *,
+        dimension: int = 2,
+        symmetric: bool = True,
+    ) -> None:
+        super().__init__(matrix, symmetric=symmetric)
+        self._cycles, self._sweeps, self._dimension = cycles, sweeps, dimension
+        self._iteration = fixed_iterations("richardson", cycles)
+
+    def _defaults(self) -> dict[str, object]:
+        if amg_backend() == "gamg":
+            return self._iteration | self._gamg() | self._petsc_smoother()
+        if self._symmetric:
+            return {"ksp_type": "preonly"} | self._boomeramg() | self._hypre_cycle()
+        # BoomerAMG cannot transpose its cycle, so PETSc cycles on its hierarchy.
+        coarsening = {f"hmg_inner_{key}": value for key, value in self._boomeramg().items()}
+        return self._iteration | {"pc_type": "hmg"} | coarsening | self._petsc_smoother()
+
+    def _boomeramg(self) -> dict[str, object]:
+        settings: dict[str, object] = {}
+        if self._dimension == 3:
+            # Classical coarsening fills the coarse operators in 3D.
+            settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+        return {"pc_type": "hypre", "pc_hypre_type": "boomeramg"} | {
+            f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()
+        }
+
+    def _hypre_cycle(self) -> dict[str, object]:
+        return {
+            "pc_hypre_boomeramg_max_iter": self._cycles,
+            "pc_hypre_boomeramg_tol": 0.0,
+            "pc_hypre_boomeramg_grid_sweeps_all": self._sweeps,
+        }
+
+    def _gamg(self) -> dict[str, object]:
+        # GAMG's default, aggressive coarsening is too inexact to be applied twice in a row.
+        return {
+            "pc_type": "gamg",
+            "pc_gamg_aggressive_coarsening": 0,
+            "pc_gamg_threshold": 0.02,
+        }
+
+    def _petsc_smoother(self) -> dict[str, object]:
+        return {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": self._sweeps,
+            "mg_levels_pc_type": "sor" if self._symmetric else "bjacobi",
+        }

@@ -1,0 +1,41 @@
+"""PETSc's MINRES with a block preconditioner."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+from .._errors import InputError
+from ._compose import Inverse
+from ._preconditioners import DiagonalPreconditioner, PkPreconditioner
+
+_PRECONDITIONERS = {"pk": PkPreconditioner, "diagonal": DiagonalPreconditioner}
+
+
+def minres(
+    matrix: PETSc.Mat,
+    inverses: Sequence[Inverse],
+    *,
+    preconditioner: str = "pk",
+    rtol: float = 1e-8,
+    max_it: int = 1000,
+    prefix: str = "",
+) -> PETSc.KSP:
+    """A KSP, ready to solve, for the block tridiagonal MatNest `matrix`.
+
+    `inverses[j]` approximates the inverse of the j-th Schur complement and reads its options under
+    `prefix` + "blockj_". The caller destroys the KSP and the inverses.
+    """
+    if preconditioner not in _PRECONDITIONERS:
+        raise InputError(f"unknown preconditioner {preconditioner!r}: use 'pk' or 'diagonal'")
+    context = _PRECONDITIONERS[preconditioner](inverses)
+    context.check(matrix)
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix or None)
+    ksp.setOperators(matrix)
+    ksp.setType(PETSc.KSP.Type.MINRES)
+    ksp.setTolerances(rtol=rtol, max_it=max_it)
+    ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+    ksp.getPC().setPythonContext(context)
+    ksp.setFromOptions()
+    ksp.setUp()
+    return ksp

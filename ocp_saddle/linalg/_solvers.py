@@ -1,0 +1,124 @@
+"""Approximate inverses of one sparse matrix that are a PETSc KSP with a fixed amount of work."""
+
+from abc import abstractmethod
+
+from petsc4py import PETSc
+
+from .._errors import InputError
+from ._compose import Inverse
+from ._options import options
+
+
+def has_package(name: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+class KspInverse(Inverse):
+    """A KSP made from default options, any of which the user can override under its prefix."""
+
+    def __init__(self, matrix: PETSc.Mat, *, symmetric: bool = True) -> None:
+        self._matrix, self._symmetric = matrix, symmetric
+        self._empty = matrix.getSize()[0] == 0
+        self._ksp: PETSc.KSP | None = None
+
+    @abstractmethod
+    def _defaults(self) -> dict[str, object]: ...
+
+    def set_up(self, prefix: str) -> None:
+        if self._ksp is not None or self._empty:
+            return
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setOptionsPrefix(prefix)
+        self._ksp.setOperators(self._matrix)
+        # Multigrid levels and factors read their options during set-up, so that goes inside.
+        with options(self._defaults(), prefix):
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+
+    def _solver(self) -> PETSc.KSP:
+        if self._ksp is None:
+            self.set_up("inverse_")
+        return self._ksp
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if not self._empty:
+            self._solver().solve(b, x)
+
+    def apply_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._symmetric or self._empty:
+            self.apply(b, x)
+        else:
+            self._solver().solveTranspose(b, x)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        super().view(viewer)
+        if self._ksp is not None:
+            self._ksp.view(viewer)
+
+    def destroy(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+            self._ksp = None
+
+
+def fixed_iterations(method: str, count: int) -> dict[str, object]:
+    if count < 1:
+        raise InputError(f"the number of steps or cycles must be at least 1, not {count}")
+    return {
+        "ksp_type": method,
+        "ksp_max_it": count,
+        "ksp_norm_type": "none",
+        "ksp_convergence_test": "skip",
+    }
+
+
+class Chebyshev(KspInverse):
+    """`steps` Chebyshev semi-iterations with Jacobi splitting, for mass-like matrices.
+
+    `interval` holds the eigenvalues of diag(A)^-1 A; the default is that of P1 triangles. With an
+    odd number of steps the operator is positive definite even if the interval is wrong.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, steps: int = 5, interval: tuple[float, float] = (0.5, 2.0)
+    ) -> None:
+        super().__init__(matrix)
+        if not 0 < interval[0] < interval[1]:
+            raise InputError(f"the Chebyshev interval must have 0 < low < high, not {interval}")
+        self._options = fixed_iterations("chebyshev", steps) | {
+            "ksp_chebyshev_eigenvalues": f"{float(interval[0])!r},{float(interval[1])!r}",
+            "pc_type": "jacobi",
+        }
+
+    def _defaults(self) -> dict[str, object]:
+        return self._options
+
+
+class _Factorisation(KspInverse):
+    def _defaults(self) -> dict[str, object]:
+        kind = "cholesky" if self._symmetric else "lu"
+        if has_package("mumps") and "aij" in self._matrix.getType():
+            return {
+                "ksp_type": "preonly",
+                "pc_type": kind,
+                "pc_factor_mat_solver_type": "mumps",
+                # Pivoting in indefinite systems needs far more room than MUMPS estimates.
+                "mat_mumps_icntl_14": 200,
+            }
+        if self._matrix.comm.size == 1:
+            return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+        return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": kind}
+
+
+class Cholesky(_Factorisation):
+    """The exact inverse of a symmetric matrix, by MUMPS where PETSc has it."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        super().__init__(matrix)
+
+
+class LU(_Factorisation):
+    """The exact inverse of any matrix, by MUMPS where PETSc has it."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        super().__init__(matrix, symmetric=False)
