@@ -1,21 +1,23 @@
 """A mesh with its groups."""
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
+from ocp_saddle._compat.mesh import cell_shape
 from ocp_saddle._errors import InputError
 
 from ._groups import Group
 from ._measure import GroupMeasure, flattened
 from ._memory import check_memory
 from ._parts import Cells, Facets
+from ._prolongation import Prolongation
+from ._reference import NODE_COUNTS
+from ._refinement import Snap, refine
 from ._user_tags import tagged_cells, tagged_facets
-
-Snap = Callable[[np.ndarray], np.ndarray]
 
 
 class Domain:
@@ -30,6 +32,8 @@ class Domain:
     def __init__(self, mesh: Mesh, cell_tags: Any = None, facet_tags: Any = None) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"a Domain needs a DOLFINx mesh, not {type(mesh).__name__}")
+        if cell_shape(mesh) not in NODE_COUNTS:
+            raise InputError(f"the cell type {cell_shape(mesh)} is not supported")
         self._adopt(tagged_cells(mesh, cell_tags), tagged_facets(mesh, facet_tags), None)
 
     @classmethod
@@ -40,6 +44,7 @@ class Domain:
 
     def _adopt(self, cells: Cells, facets: Facets, snap: Snap | None) -> None:
         self._cells, self._facets, self._snap = cells, facets, snap
+        self._prolongation: Prolongation | None = None
         self.mesh = cells.mesh
         self.dx = GroupMeasure("dx", self.mesh.ufl_domain(), cells.subdomain)
         self.ds = GroupMeasure("ds", self.mesh.ufl_domain(), facets.exterior_subdomain)
@@ -53,6 +58,20 @@ class Domain:
         """The sorted local indices of the facets in any of the groups, or else on the boundary."""
         return self._facets.indices(flattened(groups))
 
+    def refine(self) -> "Domain":
+        """A new domain with every edge halved and the same groups. The unit disc stays round."""
+        self._check_refinement(1)
+        cells, facets, prolongation = refine(self._cells, self._facets, self._snap)
+        fine = Domain._from_parts(cells, facets, self._snap)
+        fine._prolongation = prolongation
+        return fine
+
+    def _prolong(self, coarse: Function, fine: Function) -> None:
+        """Interpolate a scalar function on the domain that this one refines into `fine`."""
+        if self._prolongation is None:
+            raise InputError("this domain is not the refinement of another")
+        self._prolongation(coarse, fine)
+
     def _check_refinement(self, times: int) -> None:
         """Raise an InputError unless the mesh can be refined so many times."""
         if not isinstance(times, Integral) or times < 0:
@@ -61,7 +80,7 @@ class Domain:
             topology = self.mesh.topology
             growth = 2.0 ** (topology.dim * times) if times < 300 else np.inf
             nodes = topology.index_map(0).size_global * growth
-            check_memory(self.mesh.comm, nodes, topology.dim, f"refining {times} times")
+            check_memory(self.mesh.comm, nodes, topology.dim, f"refinement to level {times}")
 
     def __repr__(self) -> str:
         topology = self.mesh.topology

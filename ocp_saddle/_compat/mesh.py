@@ -86,18 +86,18 @@ def geometry_degree(mesh: Mesh) -> int:
 def cell_nodes(mesh: Mesh) -> np.ndarray:
     """Rows of `mesh.geometry.x`, for each local cell."""
     dofmaps = getattr(mesh.geometry, "dofmaps", None)
-    return _table(dofmaps[0] if isinstance(dofmaps, list) else mesh.geometry.dofmap)
+    nodes = dofmaps[0] if isinstance(dofmaps, list) else mesh.geometry.dofmap
+    if isinstance(nodes, np.ndarray):
+        return nodes
+    return np.asarray(nodes.array).reshape(-1, mesh.geometry.cmap.create_dof_layout().num_dofs)
 
 
 def cell_dofs(space: Any) -> np.ndarray:
     """Local degrees of freedom, for each local cell."""
-    return _table(space.dofmap.list, space.dofmap.dof_layout.num_dofs)
-
-
-def _table(rows: Any, width: int | None = None) -> np.ndarray:
-    if isinstance(rows, np.ndarray):
-        return rows
-    return np.asarray(rows.array).reshape(-1, width or rows.offsets[1])
+    dofs = space.dofmap.list
+    if isinstance(dofs, np.ndarray):
+        return dofs
+    return np.asarray(dofs.array).reshape(-1, space.dofmap.dof_layout.num_dofs)
 
 
 def global_indices(index_map: Any) -> np.ndarray:

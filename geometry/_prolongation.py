@@ -1,0 +1,50 @@
+"""Interpolation from a mesh to its refinement."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import Function
+from dolfinx.mesh import Mesh
+
+from ocp_saddle._compat.mesh import cell_dofs, cell_shape
+from ocp_saddle._errors import InputError
+
+from ._exchange import Lookup
+from ._reference import basis_values
+from ._subdivision import child_vertices, in_parent
+
+
+class Prolongation:
+    """Evaluates in the parent's reference cell, so it needs no search for points.
+
+    A node that was snapped to the boundary gets the value of the place that it came from.
+    """
+
+    def __init__(
+        self, mesh: Mesh, coarse_cells: Any, parents: np.ndarray, kinds: np.ndarray
+    ) -> None:
+        """`parents` has a global index of the map `coarse_cells` for each local cell of `mesh`."""
+        self._mesh = mesh  # keeps the communicator alive
+        self._coarse_count = coarse_cells.size_global
+        parents, rows = np.unique(parents, return_inverse=True)
+        self._fetch = Lookup(mesh.comm, coarse_cells.size_local, parents)
+        self._by_kind = []
+        for kind in range(len(child_vertices(cell_shape(mesh)))):
+            cells = np.flatnonzero(kinds == kind).astype(np.int32)
+            self._by_kind.append((cells, rows[cells].astype(np.int32)))
+
+    def __call__(self, coarse: Function, fine: Function) -> None:
+        source, target = coarse.function_space, fine.function_space
+        topology = source.mesh.topology
+        if topology.index_map(topology.dim).size_global != self._coarse_count:
+            raise InputError("the coarse function is not on the mesh that was refined")
+        if target.ufl_domain() is not self._mesh.ufl_domain():
+            raise InputError("the fine function is not on the refined mesh")
+        coarse.x.scatter_forward()
+        coefficients = self._fetch(coarse.x.array[cell_dofs(source)])
+        points = in_parent(cell_shape(self._mesh), target.element.basix_element.points)
+        dofs, values = cell_dofs(target), fine.x.array
+        for (cells, parents), nodes in zip(self._by_kind, points, strict=True):
+            weights = basis_values(source.element.basix_element, nodes)
+            values[dofs[cells]] = coefficients[parents] @ weights.T
+        fine.x.scatter_forward()
