@@ -1,6 +1,7 @@
 """Meshes with named parts: three built-in shapes, the user's files and the user's own meshes."""
 
 from ._domain import Domain
+from ._read import read_mesh
 from ._shapes import unit_cube, unit_disc, unit_square
 
-__all__ = ["Domain", "unit_cube", "unit_disc", "unit_square"]
+__all__ = ["Domain", "read_mesh", "unit_cube", "unit_disc", "unit_square"]

@@ -7,6 +7,7 @@ can crash on a damaged file. In a child, none of that reaches the caller or the 
 import importlib.util
 import os
 import pickle
+import site
 import subprocess
 import sys
 import tempfile
@@ -31,25 +32,21 @@ def run_gmsh(job: str, argument: object) -> Elements:
     answer = _ask(job, str(argument))
     if "error" in answer:
         raise InputError(f"gmsh says: {' '.join(answer['error'].split())}")
-    numbers, points = answer["numbers"], answer["points"]
-    order = np.argsort(numbers)
-    numbers = numbers[order]
+    order = np.argsort(answer["numbers"])
+    numbers = answer["numbers"][order]
     blocks = [
-        _block(kind, _positions(numbers, nodes), groups) for kind, nodes, groups in answer["blocks"]
+        _block(kind, _positions(numbers, nodes), groups)
+        for kind, nodes, _, groups in answer["blocks"]
     ]
-    return Elements(points[order], blocks, answer["names"])
+    return Elements(answer["points"][order], blocks, answer["names"])
 
 
 def _ask(job: str, argument: str) -> dict[str, Any]:
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
-    if gmsh := importlib.util.find_spec("gmsh"):  # gmsh's own kit is often added to sys.path
-        folders = [environment.get("PYTHONPATH"), str(Path(gmsh.origin or "").parent)]
-        environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
     with tempfile.TemporaryDirectory(prefix="ocp-saddle-") as folder:
         output = Path(folder, "mesh")
         child = subprocess.run(
             [sys.executable, _PROGRAM, output, job, argument],
-            env=environment,
+            env=_environment(),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
@@ -61,6 +58,16 @@ def _ask(job: str, argument: str) -> dict[str, Any]:
             return dict(pickle.load(file))
 
 
+def _environment() -> dict[str, str]:
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
+    module = importlib.util.find_spec("gmsh")
+    folder = os.path.dirname(module.origin or "") if module else ""
+    if folder and folder not in site.getsitepackages():  # gmsh's own kit, put on sys.path by hand
+        folders = filter(None, [environment.get("PYTHONPATH"), folder])
+        environment["PYTHONPATH"] = os.pathsep.join(folders)
+    return environment
+
+
 def _cause_of_death(child: "subprocess.CompletedProcess[bytes]") -> str:
     if child.returncode < 0:
         return f"gmsh crashed or ran out of memory (signal {-child.returncode})"
@@ -70,9 +77,10 @@ def _cause_of_death(child: "subprocess.CompletedProcess[bytes]") -> str:
 
 def _positions(sorted_numbers: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Turn node numbers, which may have gaps, into rows of the coordinate array."""
-    if len(sorted_numbers) and sorted_numbers[-1] - sorted_numbers[0] == len(sorted_numbers) - 1:
-        return nodes - sorted_numbers[0]
-    return np.searchsorted(sorted_numbers, nodes)
+    rows = np.searchsorted(sorted_numbers, nodes)
+    if np.any(rows == len(sorted_numbers)) or np.any(sorted_numbers[rows] != nodes):
+        raise InputError("a cell refers to a node that does not exist")
+    return rows
 
 
 def _block(kind: str, nodes: np.ndarray, groups: list[int]) -> Block:

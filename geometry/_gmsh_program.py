@@ -17,6 +17,7 @@ def square(divisions: str) -> None:
 
 
 def cube(divisions: str) -> None:
+    """In hexahedra: the tetrahedra that gmsh would cut them into have obtuse angles."""
     gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
     _mesh_as_grid(int(divisions), ["left", "right", "front", "back", "bottom", "top"])
 
@@ -37,6 +38,7 @@ def _mesh_as_grid(divisions: int, side_names: list[str]) -> None:
     else:
         for _, surface in model.getEntities(2):
             model.mesh.setTransfiniteSurface(surface)
+            model.mesh.setRecombine(2, surface)
         model.mesh.setTransfiniteVolume(1)
     gmsh.option.setNumber("Mesh.Smoothing", 0)
     model.mesh.generate(dim)
@@ -54,35 +56,67 @@ def disc(size: str) -> None:
     gmsh.model.mesh.generate(2)
 
 
-def _blocks() -> list[tuple[str, Any, list[int]]]:
-    """The name of the element type, the nodes and the groups of each run of like elements."""
-    blocks = []
-    for dim, entity in gmsh.model.getEntities():
-        groups = [int(tag) for tag in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
-        for kind in gmsh.model.mesh.getElementTypes(dim, entity):
-            name, _, _, width, *_ = gmsh.model.mesh.getElementProperties(kind)
-            nodes = gmsh.model.mesh.getElementsByType(kind, entity)[1]
-            blocks.append((name, nodes.view("int64").reshape(-1, width), groups))
+def script(file: str) -> None:
+    """Run a .geo file, and keep the cells that gmsh would save."""
+    model = gmsh.model
+    gmsh.open(file)
+    dim = model.getDimension()
+    if dim > 0 and not len(model.mesh.getElementTypes(dim)):
+        model.mesh.generate(dim)
+    if model.getPhysicalGroups(dim) and not gmsh.option.getNumber("Mesh.SaveAll"):
+        cells = model.getEntities(dim)
+        model.removeEntities([e for e in cells if not len(model.getPhysicalGroupsForEntity(*e))])
+
+
+def msh2(file: str) -> None:
+    """Version 2 gives each element its own group, but gmsh keeps groups by entity.
+
+    Other programs put all elements in one entity, so read the groups as the entities.
+    """
+    gmsh.option.setNumber("Mesh.SwitchElementTags", 1)
+    gmsh.merge(file)
+
+
+def _blocks(entities_are_groups: bool) -> list[tuple[str, Any, int, list[int]]]:
+    """The type's name, the nodes, the dimension and the groups of each run of like elements."""
+    model, blocks = gmsh.model, []
+    for dim, entity in model.getEntities():
+        tags = [entity] if entities_are_groups else model.getPhysicalGroupsForEntity(dim, entity)
+        groups = [abs(int(tag)) for tag in tags if tag]
+        for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
+            name, _, _, width, *_ = model.mesh.getElementProperties(kind)
+            blocks.append((name, nodes.reshape(-1, width), dim, groups))
     return blocks
 
 
-def _contents() -> dict[str, Any]:
+def _contents(entities_are_groups: bool) -> dict[str, Any]:
     numbers, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    groups = gmsh.model.getPhysicalGroups()
+    blocks = _blocks(entities_are_groups)
+    groups = {(dim, tag) for *_, dim, tags in blocks for tag in tags}
     return {
-        "numbers": numbers.view("int64"),
+        "numbers": numbers,
         "points": points.reshape(-1, 3),
-        "blocks": _blocks(),
+        "blocks": blocks,
         "names": {group: gmsh.model.getPhysicalName(*group) for group in groups},
     }
+
+
+_JOBS = {
+    "square": square,
+    "cube": cube,
+    "disc": disc,
+    "script": script,
+    "msh2": msh2,
+    "msh": gmsh.merge,
+}
 
 
 def main(output: str, job: str, argument: str) -> None:
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     try:
-        {"square": square, "cube": cube, "disc": disc}[job](argument)
-        answer = _contents()
+        _JOBS[job](argument)
+        answer = _contents(entities_are_groups=job == "msh2")
     except Exception as error:
         answer = {"error": str(error)}
     with Path(output).open("wb") as file:

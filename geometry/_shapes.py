@@ -1,5 +1,6 @@
 """The built-in domains. Rank 0 meshes them, so they are the same on any number of ranks."""
 
+import itertools
 import math
 from dataclasses import replace
 from functools import lru_cache
@@ -12,7 +13,7 @@ from ocp_saddle._errors import InputError
 
 from ._distribution import MeshArrays, distribute, from_first_rank
 from ._domain import Domain
-from ._elements import to_arrays
+from ._elements import Block, to_arrays
 from ._gmsh import run_gmsh
 from ._memory import check_memory
 
@@ -63,10 +64,26 @@ def _checked_size(h: float) -> float:
 
 
 def _generate(shape: str, argument: float) -> MeshArrays:
-    return to_arrays(run_gmsh(shape, argument), repeated_cells=False)
+    elements = run_gmsh(shape, argument)
+    if shape == "cube":
+        blocks = [_as_simplices(b, elements.points) for b in elements.blocks if b.dim >= 2]
+        elements = replace(elements, blocks=blocks)
+    return to_arrays(elements, repeated_cells=False)
 
 
 _remembered = lru_cache(maxsize=16)(_generate)
+
+
+def _as_simplices(boxes: Block, points: np.ndarray) -> Block:
+    """Kuhn's cut: one simplex for each path along edges from a box's lowest corner to its highest.
+
+    It has no obtuse angle, and refining it gives the same cut of the finer grid.
+    """
+    order = np.argsort((points @ [1, 2, 4])[boxes.nodes], axis=1)
+    corners = np.take_along_axis(boxes.nodes, order, axis=1)
+    paths = [np.cumsum([0, *steps]) for steps in itertools.permutations([1, 2, 4][: boxes.dim])]
+    shape = "tetrahedron" if boxes.dim == 3 else "triangle"
+    return Block(shape, corners[:, np.array(paths)].reshape(-1, boxes.dim + 1), boxes.groups)
 
 
 def _onto_unit_circle(points: np.ndarray) -> np.ndarray:

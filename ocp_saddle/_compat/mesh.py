@@ -108,3 +108,8 @@ def global_indices(index_map: Any) -> np.ndarray:
 def gmsh_node_order(shape: str, nodes: int) -> np.ndarray:
     """The columns of a gmsh element, in the order that DOLFINx wants."""
     return np.asarray(dolfinx.cpp.io.perm_gmsh(dolfinx.mesh.to_type(shape), nodes))
+
+
+def vtk_node_order(shape: str, nodes: int) -> np.ndarray:
+    """The columns of a VTK or XDMF cell, in the order that DOLFINx wants."""
+    return np.asarray(dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(shape), nodes))

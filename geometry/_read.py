@@ -1,0 +1,57 @@
+"""Meshes from the user's files."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ocp_saddle._errors import InputError
+
+from ._distribution import MeshArrays, distribute, from_first_rank
+from ._domain import Domain
+from ._elements import Elements, to_arrays
+from ._gmsh import run_gmsh
+from ._msh import read_msh
+from ._soundness import check_cells
+from ._xdmf import read_xdmf
+
+_READERS: dict[str, Callable[[Path], Elements]] = {
+    ".msh": read_msh,
+    ".msh2": read_msh,
+    ".msh4": read_msh,
+    ".geo": lambda file: run_gmsh("script", file.absolute()),
+    ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
+}
+
+
+def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """The mesh and groups in a .msh, .geo or .xdmf file, which only rank 0 needs to see.
+
+    A .geo file is a program, and is run. The other two are data.
+    """
+    return Domain._from_parts(*distribute(comm, from_first_rank(comm, lambda: _read(Path(path)))))
+
+
+def _read(file: Path) -> MeshArrays:
+    try:
+        arrays = to_arrays(_reader(file)(file))
+        check_cells(arrays)
+    except (OSError, ValueError) as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        raise InputError(f"cannot read the mesh {file}: {cause}") from error
+    return arrays
+
+
+def _reader(file: Path) -> Callable[[Path], Elements]:
+    if not file.exists():
+        raise InputError("there is no such file")
+    if not file.is_file():
+        raise InputError("it is not a file")
+    if file.suffix.lower() not in _READERS:
+        raise InputError("its name must end in .msh, .geo or .xdmf")
+    with file.open("rb") as stream:
+        if not stream.read(1):
+            raise InputError("the file is empty")
+    return _READERS[file.suffix.lower()]
