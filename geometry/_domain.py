@@ -79,7 +79,8 @@ class Domain:
         if times > 0:
             topology = self.mesh.topology
             growth = 2.0 ** (topology.dim * times) if times < 300 else np.inf
-            nodes = topology.index_map(0).size_global * growth
+            cells = topology.index_map(topology.dim).size_global * growth
+            nodes = cells / {"triangle": 2, "tetrahedron": 6}.get(cell_shape(self.mesh), 1)
             check_memory(self.mesh.comm, nodes, topology.dim, f"refinement to level {times}")
 
     def __repr__(self) -> str:

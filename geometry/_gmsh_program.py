@@ -117,6 +117,8 @@ def main(output: str, job: str, argument: str) -> None:
     try:
         _JOBS[job](argument)
         answer = _contents(entities_are_groups=job == "msh2")
+    except UnicodeDecodeError as error:  # in a group's name, or in a message that quotes the file
+        answer = {"error": f"{error.object.decode(errors='replace')} (is the file in UTF-8?)"}
     except Exception as error:
         answer = {"error": str(error)}
     with Path(output).open("wb") as file:

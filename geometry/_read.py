@@ -1,5 +1,6 @@
 """Meshes from the user's files."""
 
+import codecs
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -16,11 +17,18 @@ from ._msh import read_msh
 from ._soundness import check_cells
 from ._xdmf import read_xdmf
 
+
+def _run_script(file: Path) -> Elements:
+    if file.read_bytes().startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise InputError("gmsh cannot run UTF-16 text; save it as UTF-8")
+    return run_gmsh("script", file.absolute())
+
+
 _READERS: dict[str, Callable[[Path], Elements]] = {
     ".msh": read_msh,
     ".msh2": read_msh,
     ".msh4": read_msh,
-    ".geo": lambda file: run_gmsh("script", file.absolute()),
+    ".geo": _run_script,
     ".xdmf": read_xdmf,
     ".xmf": read_xdmf,
 }

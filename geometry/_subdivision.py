@@ -34,7 +34,7 @@ def child_vertices(shape: str) -> np.ndarray:
 
 
 def _midpoints(vertices: np.ndarray, children: list[str]) -> np.ndarray:
-    pairs = [[(int(a), int(b)) for a, b in child.split()] for child in children]
+    pairs = [[divmod(int(digits), 10) for digits in child.split()] for child in children]
     return vertices[np.array(pairs)].mean(axis=2)
 
 

@@ -223,6 +223,8 @@ FAULTS = {
     "nan.msh": (BY_HAND.replace("4 0 1 0", "4 nan 1 0"), "not finite"),
     "branch.msh": (BY_HAND.replace("2 1 2 6 0 7", "2 2 2 6 0 10 5"), "more than two"),
     "typo.geo": ("Point(1) = {0, 0;\n", "line 1.*syntax error"),
+    "wide.geo": (PLATE.encode("utf-16"), "save it as UTF-8"),
+    "legacy.geo": ((PLATE + GROUPS).encode("cp1252"), "droit.*UTF-8"),
     "exit.geo": (PLATE + "Exit;\n", "exited before"),
     "quad8.geo": (CURVED["quadrilateral"][0] + "Mesh.SecondOrderIncomplete = 1;\n", "8 nodes"),
     "cut.xdmf": (INLINE[:200], "cut off"),
