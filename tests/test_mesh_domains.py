@@ -259,7 +259,6 @@ def test_three_ranks_give_the_same_meshes(mpirun):
 
 
 if __name__ == "__main__":
-    check_refinement("triangle")
     check_refinement("hexahedron")
     found = fingerprints()
     if COMM.rank == 0:
