@@ -1,1 +1,1 @@
-"""The built-in applications: one module each, with `build(domain, **parameters)`."""
+"""The built-in applications. Each is a module with `build(domain, **parameters)`."""

@@ -17,6 +17,7 @@ with contextlib.suppress(ImportError, RuntimeError):
     importlib.import_module("mpi4py.MPI")
 
 if TYPE_CHECKING:
+    from ._forward import solve_linear
     from ._helpers import constant, dirichlet, function
     from ._problem import ControlProblem
     from ._refinement import solve_refined
@@ -35,6 +36,7 @@ __all__ = [
     "constant",
     "dirichlet",
     "function",
+    "solve_linear",
     "solve_refined",
 ]
 
@@ -45,6 +47,7 @@ _LAZY = {
     "constant": "._helpers",
     "dirichlet": "._helpers",
     "function": "._helpers",
+    "solve_linear": "._forward",
     "solve_refined": "._refinement",
 }
 

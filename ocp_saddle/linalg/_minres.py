@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from ._compose import Inverse
+from ._options import options
 from ._preconditioners import DiagonalPreconditioner, PkPreconditioner
 
 _PRECONDITIONERS = {"pk": PkPreconditioner, "diagonal": DiagonalPreconditioner}
@@ -36,6 +37,8 @@ def minres(
     ksp.setTolerances(rtol=rtol, max_it=max_it)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(context)
-    ksp.setFromOptions()
+    # From PETSc 3.19 the default variant also reports convergence when x is merely large.
+    with options({"ksp_minres_old": True}, prefix):
+        ksp.setFromOptions()
     ksp.setUp()
     return ksp

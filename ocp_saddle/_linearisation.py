@@ -1,0 +1,133 @@
+"""The derivatives of the problem at one point, and convex models of its Hessian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from ._algebra import Array, Scope, add, diagonal_of, ratio, row_sums, scale, squared_entries, times, total
+from ._fields import Fields, Nodes
+
+
+class Curvature:
+    """A diagonal block of the Hessian, `exact`, and a positive semi-definite `model` of it.
+
+    The model keeps the objective's part where that is trustworthy. What the rest adds to the size
+    of the diagonal enters as a weighted mass matrix, or as a stiffness matrix if it acts like one.
+    """
+
+    def __init__(
+        self,
+        scope: Scope,
+        nodes: Nodes,
+        exact: PETSc.Mat,
+        of_objective: PETSc.Mat | None,
+        objective_is_quadratic: bool,
+        laplace: PETSc.Mat | None = None,
+    ) -> None:
+        self._nodes, self.exact = nodes, exact
+        self.exact_diagonal = diagonal_of(exact)
+        kept = None
+        if of_objective is not None and self._is_nonnegative(of_objective):
+            kept = of_objective if objective_is_quadratic or self._is_stiff(of_objective) else None
+        self.convex = kept is exact
+        self.model = exact if self.convex else self._convex_model(scope, kept, laplace)
+        self.diagonal = diagonal_of(self.model)
+        self.stiff = self._is_stiff(self.model)
+
+    def _convex_model(
+        self, scope: Scope, kept: PETSc.Mat | None, laplace: PETSc.Mat | None
+    ) -> PETSc.Mat:
+        nodes = self._nodes
+        kept_diagonal, kept_sums = (0.0, 0.0) if kept is None else (diagonal_of(kept), row_sums(kept))
+        excess = np.maximum(np.abs(self.exact_diagonal) - kept_diagonal, 0.0)
+        rest = (self.exact_diagonal - kept_diagonal, row_sums(self.exact) - kept_sums)
+        if laplace is not None and self._diagonal_dominates(*rest):
+            model = scope.own(laplace.copy())
+            model.scale(total(nodes.comm, excess) / total(nodes.comm, diagonal_of(laplace)))
+        else:
+            root = np.sqrt(excess / nodes.mass_diagonal)
+            model = scale(scope.own(nodes.mass.copy()), root, root)
+            self.convex = not self._diagonal_dominates(*rest) and self._is_nonnegative(self.exact)
+        return model if kept is None else add(model, 1.0, kept)
+
+    def _is_nonnegative(self, matrix: PETSc.Mat) -> bool:
+        """Whether neither single nodes nor, for a stiffness matrix, constants show otherwise."""
+        comm, diagonal = self._nodes.comm, diagonal_of(matrix)
+        rounding = 1e-13 * total(comm, np.abs(diagonal)) / matrix.getSize()[0]
+        if self._is_stiff(matrix):
+            diagonal = np.minimum(diagonal, row_sums(matrix) + 1e-12 * diagonal)
+        return total(comm, diagonal < -rounding) == 0
+
+    def _is_stiff(self, matrix: PETSc.Mat) -> bool:
+        return self._diagonal_dominates(diagonal_of(matrix), row_sums(matrix))
+
+    def _diagonal_dominates(self, diagonal: Array, sums: Array) -> bool:
+        """Derivatives cancel in the row sums. Those of a mass matrix exceed its diagonal."""
+        comm = self._nodes.comm
+        return total(comm, np.abs(diagonal)) > 1.5 * total(comm, np.abs(sums))
+
+    def at_wave_number(self, k_squared: float) -> Array:
+        """The diagonal of the mass-like matrix that acts as the model does on waves exp(i k x)."""
+        if not self.stiff:
+            return self.diagonal
+        share = np.minimum(self._nodes.spacing_squared * k_squared, 1.0)
+        return self.mass_part + (self.diagonal - self.mass_part) * share
+
+    @cached_property
+    def mass_part(self) -> Array:
+        nodes, support = self._nodes, self.diagonal > 0
+        weight = total(nodes.comm, row_sums(self.model)) / total(nodes.comm, nodes.lumped[support])
+        return np.clip(weight * nodes.mass_diagonal, 0.0, np.maximum(self.diagonal, 0.0))
+
+
+@dataclass
+class Linearisation:
+    """The PDE's derivatives K and B by state and control, and the Hessian of the Lagrangian.
+
+    Dirichlet rows of B, and rows and columns of K, are zero.
+    """
+
+    scope: Scope
+    control: Nodes
+    state: Nodes
+    K: PETSc.Mat
+    B: PETSc.Mat
+    H_ff: Curvature
+    H_uu: Curvature
+    H_fu: PETSc.Mat | None
+    K_diagonal: Array  # with the Dirichlet rows
+    K_row_sums: Array  # with the Dirichlet columns
+    symmetric: bool  # whether K is
+    same_element: bool  # whether state and control have the same nodes
+    extent: float  # of the mesh
+
+    @property
+    def evidently_convex(self) -> bool:
+        return self.H_ff.convex and self.H_uu.convex and self.H_fu is None
+
+    def hessian_times(self, df: Array, du: Array) -> tuple[Array, Array]:
+        by_f, by_u = times(self.H_ff.exact, df), times(self.H_uu.exact, du)
+        if self.H_fu is not None:
+            by_f += times(self.H_fu, du)
+            by_u += times(self.H_fu, df, transpose=True)
+        return by_f, by_u
+
+    def gradient_change(self, df: Array, du: Array) -> Fields:
+        """How the gradient of the Lagrangian changes with control and state, to first order."""
+        return Fields(*self.hessian_times(df, du), times(self.K, du) + times(self.B, df))
+
+    def reach(self, control_diagonal: Array, movable: Array) -> Array:
+        """About the diagonal of B A^-1 B^T, if A is mass-like and kept to the `movable` nodes."""
+        estimate = times(self._B_squared, ratio(movable, control_diagonal))
+        return estimate / self.state.overlap if self.same_element else estimate
+
+    @cached_property
+    def _B_squared(self) -> PETSc.Mat:
+        return self.scope.own(squared_entries(self.B))
+
+    @cached_property
+    def K_density(self) -> Array:
+        """The size of K at the shortest waves, as a multiple of the mass matrix."""
+        return ratio(np.abs(self.K_diagonal), self.state.mass_diagonal)

@@ -1,0 +1,1 @@
+"""The sequential homotopy loop. It sees residuals, norms and a step solver, but no UFL."""

@@ -1,0 +1,61 @@
+"""A point of the homotopy, with its active set and what the model gives there."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._algebra import Array, total
+from .._fields import ActiveSet, Evaluation, Fields, Nodes
+from .._linearisation import Linearisation
+
+
+class Problem(Protocol):
+    """What the loop needs to know of the discrete problem."""
+
+    control: Nodes
+    state: Nodes
+
+    @property
+    def linear_quadratic(self) -> bool: ...
+
+    def evaluate(self, point: Fields) -> Evaluation: ...
+
+    def linearise(self, point: Fields) -> Linearisation: ...
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """`x.p` is the augmented adjoint y + rho M_Y^-1 r; `nu` is the assembled state multiplier."""
+
+    x: Fields
+    y: Array
+    nu: Array
+    active: ActiveSet
+    values: Evaluation
+
+
+def is_finite(problem: Problem, values: Evaluation) -> bool:
+    faults = sum(np.count_nonzero(~np.isfinite(part)) for part in values.gradient)
+    return total(problem.state.comm, faults) == 0 and bool(np.isfinite(values.objective))
+
+
+def control_active_set(nodes: Nodes, f: Array, gradient: Array) -> Array:
+    """Beyond a bound, or on it and pushed outwards. So no node jumps from one bound to the other."""
+    upper = (f > nodes.upper) | ((f == nodes.upper) & (gradient < 0))
+    lower = (f < nodes.lower) | ((f == nodes.lower) & ((gradient > 0) | (f == nodes.upper)))
+    return np.where(upper, 1, np.where(lower, -1, 0)).astype(np.int8)
+
+
+def state_active_set(nodes: Nodes, u: Array, nu: Array, before: Array) -> Array:
+    """Active nodes stay so while their multiplier has its sign; others join when out of bounds."""
+    violated = (u > nodes.upper).astype(np.int8) - (u < nodes.lower)
+    kept = np.where(nodes.lower == nodes.upper, np.where(nu < 0, -1, 1), before * (before * nu > 0))
+    return np.where(before != 0, kept, violated).astype(np.int8)
+
+
+def on_bounds(problem: Problem, iterate: Iterate) -> Fields:
+    """The point that is reported: within all bounds, and exactly on those that are active."""
+    f, u, p = iterate.x
+    u = problem.state.bound_at(iterate.active.u, u)
+    return Fields(problem.control.clip(f), problem.state.clip(u), p)

@@ -1,0 +1,108 @@
+"""The problem's own units, so that lambda and every tolerance are pure numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._algebra import Array, largest, row_sums, total
+from ._fields import Evaluation, Fields, Nodes
+from ._linearisation import Linearisation
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Sizes of the operators as multiples of a mass matrix, and the metric built from them.
+
+    The Gram matrices M_X and M_Y are lumped masses times `w_f`, `w_u` and `w_p`. These give the
+    same length to a smooth control, the state that it causes, and that state's adjoint.
+    """
+
+    control: Nodes
+    state: Nodes
+    k_squared: float  # wave number of the longest wave, squared
+    K_low: float  # size of K on the longest waves
+    K_high: float  # and on the shortest
+    gain: float  # |u| / |f| for a smooth control
+    cost: float  # curvature in the control: alpha
+    observation: float  # mean curvature in the state
+    w_f: float
+    w_u: float
+
+    @property
+    def w_p(self) -> float:
+        return self.K_low**2 / self.w_u
+
+    @property
+    def least_cost(self) -> float:
+        """The smallest curvature of the reduced objective: that of the roughest control."""
+        return self.cost + self.observation * (self.gain * self.K_low / self.K_high) ** 2
+
+    @property
+    def sharp_lambda(self) -> float:
+        """Below this lambda, damping and penalties act only on scales that the mesh cannot show."""
+        relative_cost = self.least_cost / self.w_f
+        resolution = (self.K_low / self.K_high) ** 2
+        for_control = max(relative_cost, resolution)
+        for_state = min(resolution / max(relative_cost, resolution), 1.0)
+        return min(for_control, for_state if self.state.bounded else 1.0)
+
+    def norm(self, x: Fields) -> float:
+        return float(np.hypot(self.primal_norm(x), self.adjoint_norm(x)))
+
+    def primal_norm(self, x: Fields) -> float:
+        f, u = self.control.norm(x.f), self.state.norm(x.u)
+        return float(np.hypot(np.sqrt(self.w_f) * f, np.sqrt(self.w_u) * u))
+
+    def adjoint_norm(self, x: Fields) -> float:
+        return float(np.sqrt(self.w_p) * self.state.norm(x.p))
+
+    def dual_norm(self, loads: Fields) -> float:
+        of_pde = self.state.dual_norm(loads.p) / np.sqrt(self.w_p)
+        return float(np.hypot(self.gradient_norm(loads.f, loads.u), of_pde))
+
+    def gradient_norm(self, by_f: Array, by_u: Array) -> float:
+        f, u = self.control.dual_norm(by_f), self.state.dual_norm(by_u)
+        return float(np.hypot(f / np.sqrt(self.w_f), u / np.sqrt(self.w_u)))
+
+
+def measure_scales(derivatives: Linearisation, point: Fields, values: Evaluation) -> Scales:
+    control, state = derivatives.control, derivatives.state
+    k_squared = (np.pi / derivatives.extent) ** 2
+    K_high = _geometric_mean(state, derivatives.K_density) or 1.0
+    diffusion = derivatives.K_density * state.spacing_squared * k_squared
+    reaction = np.abs(derivatives.K_row_sums) / state.lumped
+    K_low = min(_geometric_mean(state, diffusion + reaction) or 1.0, K_high)
+    load = total(state.comm, np.abs(row_sums(derivatives.B)))
+    gain = load / (K_low * np.sqrt(state.volume * control.volume))
+    cost = control.mean(derivatives.H_ff.at_wave_number(k_squared) / control.mass_diagonal)
+    observation = state.mean(derivatives.H_uu.at_wave_number(k_squared) / state.mass_diagonal)
+    w_u = observation + (cost / gain**2 if gain > 0 else 0.0)
+    w_u = w_u or _linear_weight(derivatives, point, values, gain)
+    w_f = w_u * gain**2 or cost or w_u
+    return Scales(control, state, k_squared, K_low, K_high, gain, cost, observation, w_f, w_u)
+
+
+def _geometric_mean(nodes: Nodes, values: Array) -> float:
+    """Of the positive values: a stiff inclusion or a penalty on the boundary must not dominate."""
+    positive = values > 0
+    share = nodes.mean(positive)
+    logarithms = np.log(np.where(positive, values, 1.0))
+    return float(np.exp(nodes.mean(logarithms) / share)) if share > 0 else 0.0
+
+
+def _linear_weight(
+    derivatives: Linearisation, point: Fields, values: Evaluation, gain: float
+) -> float:
+    """Without curvature: the weight under which the gradient is as long as the unknowns."""
+    control, state = derivatives.control, derivatives.state
+    slope = state.dual_norm(values.objective_by_u)
+    slope += control.dual_norm(values.objective_by_f) / gain if gain > 0 else 0.0
+    size = max(typical_size(state, point.u), gain * typical_size(control, point.f))
+    return slope / (size or np.sqrt(state.volume)) or 1.0
+
+
+def typical_size(nodes: Nodes, values: Array) -> float:
+    """The norm of `values`, or of the smaller bound that is not zero, whichever is larger."""
+    peaks = [largest(nodes.comm, np.abs(b[np.isfinite(b)])) for b in (nodes.lower, nodes.upper)]
+    bound = min((peak for peak in peaks if 0 < peak < 1e19), default=0.0)
+    return max(nodes.norm(values), bound * float(np.sqrt(nodes.volume)))

@@ -1,0 +1,1 @@
+"""From the UFL statement to residuals and derivatives at a point."""

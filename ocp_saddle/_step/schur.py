@@ -1,0 +1,203 @@
+"""Schur approximations from the assembled operators alone, for any lambda and active set.
+
+Eliminating the control leaves [[H, K^T], [K, -C]] with C = B A_f^-1 B^T + mu M_Y. Either of H and C
+can serve as the weight W in the last Schur complement, K W^-1 K^T + (the other), and the matching
+strategy of Pearson and Wathen approximates that by
+
+    (K + N) W^-1 (K + N)^T,    N = sqrt(H C) node by node.
+
+So multigrid only ever sees the PDE operator plus a mass-like term.
+"""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import linalg
+from .._algebra import Array, add, add_diagonal, diagonal_of, ratio, scale, times, total
+from .._fields import Nodes
+from .blocks import StepBlocks
+
+ENV = lambda k, d: float(os.environ.get(k, d))
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How accurately the blocks are inverted."""
+
+    chebyshev_error: float = ENV("CHEB", 0.01)
+    cycles: int = int(ENV("CYC", 2))
+    sweeps: int = int(ENV("SW", 1))
+    factorise_operator: bool = False
+    factorise_schur: bool = False
+
+
+class SchurApproximations:
+    """Builds the inverses for one step. `state_last` picks (f, p, u) over ((f, u), p)."""
+
+    def __init__(self, blocks: StepBlocks, state_last: bool, effort: Effort) -> None:
+        self._blocks, self._state_last, self._effort = blocks, state_last, effort
+        self._derivatives, self._scales = blocks._derivatives, blocks._scales
+        self._damping, self._state = blocks._damping, blocks._derivatives.state
+
+    def control_inverse(self) -> linalg.Inverse:
+        H, blocks = self._derivatives.H_ff, self._blocks
+        if H.model is H.exact and not H.stiff:
+            return self.mass_inverse(blocks.control_block, self._derivatives.control)
+        matrix = blocks._control_matrix(H.model, self._damping.f + self._control_floor)
+        return self._definite_inverse(matrix, self._derivatives.control, H.stiff)
+
+    def weight_inverse(self) -> linalg.Inverse:
+        """Of H in the order ((f, u), p), and of C = S_1 in the order (f, p, u)."""
+        stiff = self._derivatives.H_uu.stiff and not self._state_last
+        return self._definite_inverse(self.weight, self._state, stiff)
+
+    def last_inverse(self) -> linalg.Inverse:
+        H = self._derivatives.H_uu
+        if self._effort.factorise_schur and (self._state_last or not H.stiff):
+            return linalg.Cholesky(self._lumped_schur())
+        weight = self.weight
+        if H.stiff and not self._state_last:
+            # Long waves would otherwise meet a weight far smaller than the one N was matched to.
+            missing = H.at_wave_number(self._crossover) - H.mass_part
+            weight = add_diagonal(self._own(weight.copy()), missing * self._state.free)
+        return self.matching_inverse(self.matched_operator, weight)
+
+    def matching_inverse(self, operator: PETSc.Mat, weight: PETSc.Mat) -> linalg.Inverse:
+        """The factor centres the eigenvalues on one: from [1/2, 1] to [1/sqrt 2, sqrt 2]."""
+        return linalg.Scaled(np.sqrt(2), linalg.Sandwich(self.operator_inverse(operator), weight))
+
+    # The diagonals of mass-like stand-ins for A_f, C and H.
+
+    @cached_property
+    def _crossover(self) -> float:
+        """The squared wave number at which K^2 = H C. Only stiff Hessians depend on it."""
+        H_ff, H_uu, s = self._derivatives.H_ff, self._derivatives.H_uu, self._scales
+        k_squared, lam = s.k_squared, self._damping.lam
+        for _ in range(6 if H_ff.stiff or H_uu.stiff else 0):
+            a = s.control.mean(H_ff.at_wave_number(k_squared) / s.control.mass_diagonal)
+            h = s.state.mean(H_uu.at_wave_number(k_squared) / s.state.mass_diagonal)
+            strength = s.gain * np.sqrt((h + lam * s.w_u) / (a + lam * s.w_f))
+            k_squared = np.sqrt(k_squared * s.k_squared * max(strength, 1.0))
+        return float(k_squared)
+
+    @cached_property
+    def _control_floor(self) -> Array | float:
+        """A seminorm does not see constants."""
+        H = self._derivatives.H_ff
+        if not H.stiff:
+            return 0.0
+        return np.maximum(0.1 * H.at_wave_number(self._scales.k_squared) - H.mass_part, 0.0)
+
+    @cached_property
+    def _a(self) -> Array:
+        return self._derivatives.H_ff.at_wave_number(self._crossover) + self._damping.f
+
+    @cached_property
+    def _c(self) -> Array:
+        c = self._derivatives.reach(self._a, self._blocks._movable) + self._damping.p
+        floor = self._scales.w_p * self._state.mass_diagonal if self._state_last else 0.0
+        return np.maximum(c, floor)
+
+    @cached_property
+    def _h(self) -> Array:
+        H = self._derivatives.H_uu
+        return H.at_wave_number(self._crossover) + self._state_shift
+
+    @cached_property
+    def _state_shift(self) -> Array:
+        """Unobserved nodes get the weight that the control's cost puts on them through the PDE."""
+        H, s, damping = self._derivatives.H_uu, self._scales, self._damping
+        shift = damping.u + damping.penalty
+        if self._state_last:
+            return shift
+        through_pde = (s.least_cost + damping.lam * s.w_f) / s.w_f * s.w_u
+        floor = min(through_pde, 0.3 * (s.observation or np.inf)) * self._state.mass_diagonal
+        return np.maximum(shift, floor - (H.mass_part if H.stiff else H.diagonal))
+
+    # The matrices.
+
+    @cached_property
+    def weight(self) -> PETSc.Mat:
+        if self._state_last:
+            return self._weighted_mass(self._c, 0.0, self._scales.w_p)
+        return self.state_model
+
+    @cached_property
+    def state_model(self) -> PETSc.Mat:
+        model = self._derivatives.H_uu.model
+        return self._blocks._state_matrix(model, self._state_shift, self._scales.w_u)
+
+    def _weighted_mass(self, diagonal: Array, lumped: Array | float, fixed: float) -> PETSc.Mat:
+        """S M S with the given diagonal, plus a `lumped` part; `fixed` weighs Dirichlet nodes."""
+        state = self._state
+        root = np.sqrt(diagonal / state.mass_diagonal) * state.free
+        matrix = scale(self._own(state.mass.copy()), root, root)
+        return add_diagonal(matrix, np.where(state.free, lumped, fixed * state.lumped))
+
+    @cached_property
+    def matched_operator(self) -> PETSc.Mat:
+        """K + N, or K^T + N if the state comes last."""
+        state, K_low = self._state, self._scales.K_low
+        weight = self._c if self._state_last else self._h
+        n = np.maximum(np.sqrt(self._h * self._c), 1e-5 * K_low * state.mass_diagonal)
+        if ENV("N0", 0):
+            n = np.minimum(n, ENV("N0", 0) * K_low * state.mass_diagonal)
+        # Across a jump N must not couple the heavy node to the light one, so it is lumped there.
+        consistent = n * np.minimum(self._smoothness(n), np.sqrt(self._smoothness(weight)))
+        N = self._weighted_mass(consistent, n - consistent, K_low)
+        K = self._derivatives.K
+        if self._state_last and not self._derivatives.symmetric:
+            K = self._own(K.transpose(PETSc.Mat()))
+        sign = np.copysign(1.0, total(state.comm, np.sign(self._derivatives.K_diagonal)))
+        return add(N, sign, K)
+
+    def _smoothness(self, diagonal: Array) -> Array:
+        """One, except where a node outweighs its neighbours."""
+        density = diagonal / self._state.mass_diagonal
+        return np.minimum(ratio(1.0, density * self._state.smoothed(1 / density)), 1.0)
+
+    def _lumped_schur(self) -> PETSc.Mat:
+        """The last Schur complement, sparse because the blocks before it are lumped."""
+        K, B = self._blocks.K, self._blocks.B
+        if self._state_last:
+            schur = self._gram(self._own(K.transpose(PETSc.Mat())), self._c)
+            add(schur, 1.0, self.state_model)
+        else:
+            schur = add(self._gram(K, self._h), 1.0, self._gram(B, self._a))
+            add(schur, 1.0, self._blocks.adjoint_block)
+        return add_diagonal(schur, 1e-15 * diagonal_of(schur))
+
+    def _gram(self, operator: PETSc.Mat, weights: Array) -> PETSc.Mat:
+        """operator diag(weights)^-1 operator^T."""
+        right = scale(self._own(operator.transpose(PETSc.Mat())), 1 / weights, None)
+        return self._own(operator.matMult(right))
+
+    def _own(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return self._blocks._scope.own(matrix)
+
+    # Their inverses.
+
+    def mass_inverse(self, matrix: PETSc.Mat, nodes: Nodes) -> linalg.Inverse:
+        low, high = nodes.jacobi_interval
+        low, high = min(low, 0.999), max(high, 1.001)
+        rate = np.arccosh((high + low) / (high - low))
+        steps = int(np.ceil(np.arccosh(1 / self._effort.chebyshev_error) / rate))
+        return linalg.Chebyshev(matrix, steps | 1, (low, high))
+
+    def _definite_inverse(self, matrix: PETSc.Mat, nodes: Nodes, stiff: bool) -> linalg.Inverse:
+        if not stiff:
+            return self.mass_inverse(matrix, nodes)
+        if self._effort.factorise_operator:
+            return linalg.Cholesky(matrix)
+        return linalg.AMG(matrix, 2, 2, dimension=nodes.dimension)
+
+    def operator_inverse(self, matrix: PETSc.Mat) -> linalg.Inverse:
+        effort, symmetric = self._effort, self._derivatives.symmetric
+        if effort.factorise_operator:
+            return linalg.Cholesky(matrix) if symmetric else linalg.LU(matrix)
+        dimension = self._state.dimension
+        return linalg.AMG(matrix, effort.cycles, effort.sweeps, dimension=dimension, symmetric=symmetric)
