@@ -1,0 +1,124 @@
+"""Finding an application, built in or the user's, and checking its parameters."""
+
+import difflib
+import importlib
+import importlib.machinery
+import importlib.util
+import inspect
+import math
+import pkgutil
+import sys
+import traceback
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from .._errors import Error, InputError
+
+_BUILT_IN_PACKAGE = "ocp_saddle.forms"
+_USER_PACKAGE = "_ocp_application"
+
+
+@dataclass(frozen=True)
+class Application:
+    name: str
+    file: Path
+    module: ModuleType
+
+    def build(self, domain: Any, **parameters: Any) -> Any:
+        from .._problem import ControlProblem
+
+        with _blamed_on(self.file):
+            problem = self.module.build(domain, **parameters)
+        if not isinstance(problem, ControlProblem):
+            kind = type(problem).__name__
+            raise InputError(f"{self.file}: build must return a ControlProblem, not {kind}")
+        return problem
+
+    def parameters(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The values of all of build's parameters: those given, else its defaults."""
+        signature = list(inspect.signature(self.module.build).parameters.values())
+        if not signature:
+            raise InputError(f"{self.file}: build must take the domain as its first argument")
+        named = [p for p in signature[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        values = {p.name: p.default for p in named}
+        for name, value in given.items():
+            if name not in values and signature[-1].kind is not inspect.Parameter.VAR_KEYWORD:
+                raise InputError(f"{self.name} has no parameter {name!r}{_choices(name, values)}")
+            values[name] = _checked(name, value, values.get(name))
+        for name, value in values.items():
+            if value is inspect.Parameter.empty:
+                raise InputError(f"{self.name} needs --set {name}=VALUE")
+        return values
+
+
+def built_in_names() -> list[str]:
+    modules = pkgutil.iter_modules(importlib.import_module(_BUILT_IN_PACKAGE).__path__)
+    return sorted(m.name.replace("_", "-") for m in modules if not m.name.startswith("_"))
+
+
+def load(name: str) -> Application:
+    """Import the built-in application `name`, or run the file of that name."""
+    if name.replace("_", "-") in built_in_names():
+        module = importlib.import_module(f"{_BUILT_IN_PACKAGE}.{name.replace('-', '_')}")
+        return Application(name.replace("_", "-"), Path(str(module.__file__)), module)
+    file = Path(name)
+    if file.suffix.lower() != ".py":
+        choices = _choices(name, built_in_names())
+        raise InputError(f"unknown application {name!r}{choices}; or give a FILE.py")
+    if not file.is_file():
+        raise InputError(f"{file}: no such file")
+    with _blamed_on(file):
+        module = _run_file(file.absolute())
+    if not callable(getattr(module, "build", None)):
+        raise InputError(f"{file} defines no function build(domain, **parameters)")
+    return Application(file.stem, file, module)
+
+
+def _run_file(file: Path) -> ModuleType:
+    """Run it as a module of its folder, so `import helper` and `from . import helper` work."""
+    package = ModuleType(_USER_PACKAGE)
+    package.__path__ = [str(file.parent)]
+    sys.modules[_USER_PACKAGE] = package
+    sys.path.insert(0, str(file.parent))
+    name = f"{_USER_PACKAGE}.{file.stem.replace('.', '_')}"
+    loader = importlib.machinery.SourceFileLoader(name, str(file))
+    spec = importlib.util.spec_from_loader(name, loader)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    # Not through the bytecode cache, which misses an edit within the same second.
+    exec(loader.source_to_code(file.read_bytes(), str(file)), module.__dict__)
+    return module
+
+
+@contextmanager
+def _blamed_on(file: Path) -> Iterator[None]:
+    """Turn a foreign error into one line that says where in `file` it came from. Not collective."""
+    try:
+        yield
+    except Error:
+        raise
+    except SyntaxError as error:
+        raise InputError(f"{error.filename}:{error.lineno}: SyntaxError: {error.msg}") from error
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if Path(frame.filename) == file.absolute()]
+        place = f"{file}:{lines[-1]}" if lines else file
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from error
+
+
+def _checked(name: str, value: Any, default: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        raise InputError(f"the parameter {name} is NaN")
+    if type(default) in (int, float) and not (value is None or type(value) in (int, float)):
+        raise InputError(f"the parameter {name} must be a number, not {value!r}")
+    return float(value) if type(default) is float and value is not None else value
+
+
+def _choices(wrong: str, known: Iterable[str]) -> str:
+    known = list(known)
+    guess = "".join(f"did you mean {name}? " for name in difflib.get_close_matches(wrong, known, 1))
+    return f" ({guess}known: {', '.join(known) or 'none'})"

@@ -1,0 +1,66 @@
+"""Starting PETSc with the user's options, and noticing those that nothing read."""
+
+import ctypes
+import importlib
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import InputError
+
+# PETSc reads these as it shuts down, after the check for unused options.
+_READ_AT_EXIT = (
+    "-citations",
+    "-log_view",
+    "-malloc_dump",
+    "-malloc_view",
+    "-memory_view",
+    "-objects_dump",
+    "-options_left",
+    "-options_view",
+)
+
+
+def start(options: Sequence[str]) -> None:
+    """Start PETSc, before DOLFINx starts it without `options`, and then load DOLFINx."""
+    try:
+        importlib.import_module("mpi4py.MPI")
+        petsc4py = importlib.import_module("petsc4py")
+        _initialise(petsc4py, options)
+        importlib.import_module("dolfinx")
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"DOLFINx with PETSc is needed, but cannot be loaded ({error}). Use ./run in a "
+            "checkout, activate an environment that has it, or install with the extra [wheel]"
+        ) from error
+    # PETSc's handlers would report these as crashes.
+    for number in (signal.SIGTERM, signal.SIGPIPE):
+        signal.signal(number, signal.SIG_DFL)
+
+
+def _initialise(petsc4py: Any, options: Sequence[str]) -> None:
+    try:
+        petsc4py.init(["ocp-saddle", *options])
+    except RuntimeError as error:
+        raise InputError(f"PETSc does not start with the options {' '.join(options)}") from error
+
+
+def is_petsc_error(error: BaseException) -> bool:
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and isinstance(error, petsc.Error)
+
+
+def unused(options: Sequence[str]) -> list[str]:
+    """The names among `options` that nothing has asked PETSc for."""
+    from petsc4py import PETSc
+
+    library = ctypes.CDLL(PETSc.__file__)  # only recent petsc4py wraps PetscOptionsUsed
+
+    def is_used(name: str) -> bool:
+        used = ctypes.c_int(0)
+        library.PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(used))
+        return bool(used.value)
+
+    names = [word for word in options if word.startswith("-") and word[1:2].isalpha()]
+    return [name for name in names if not (is_used(name) or name in _READ_AT_EXIT)]

@@ -1,0 +1,118 @@
+"""The command `solve`: from application and mesh to the files of a result."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, TextIO
+
+from mpi4py import MPI
+
+from .. import _checkpoint, _output, _plot, geometry
+from .._errors import ConvergenceError, InputError
+from .._files import check_target
+from .._interrupt import watch_signals
+from .._jit import safe_compilation
+from .._output.summary import summarise, to_json
+from .._refinement import solve_refined
+from .._result import Result
+from .application import Application, load
+
+CHECKPOINT_FILE = "checkpoint.npz"
+PICTURE_FILE = "solution.png"
+
+_SHAPES = {"square": geometry.unit_square, "disc": geometry.unit_disc, "cube": geometry.unit_cube}
+_DEFAULT_SHAPE = "square"
+_DEFAULT_H = 1 / 32
+_WORLD = MPI.COMM_WORLD
+
+
+@safe_compilation()
+def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
+    """Solve, write and report. Returns why the solve stopped short, if it did."""
+    application = load(args.application)
+    parameters = application.parameters(dict(args.assignments))
+    mesh, h = _choose_mesh(args, application)
+    folder = args.out or (None if args.json else Path("results", application.name))
+    if args.resume:
+        _checkpoint.read_scalars(args.out / CHECKPOINT_FILE, _WORLD)  # refuse before meshing
+    if folder is not None:
+        _check_folder(folder, with_checkpoint=args.out is not None)
+    domain = geometry.read_mesh(mesh) if h is None else _SHAPES[mesh](h)
+    _say(args, _headline(application, parameters, mesh, h))
+    result, complaint = _optimise(args, application, domain, parameters)
+    command = {"application": args.application, "mesh": mesh, "h": h, "refine": args.refine}
+    command |= {"rtol": args.rtol, "max_outer": args.max_outer, "petsc_options": args.petsc}
+    with watch_signals(_WORLD) as stop_requested:
+        if folder is not None:
+            _output.save(result, folder, parameters=parameters, command=command)
+            _plot.plot(result, folder / PICTURE_FILE)
+            files = f"{_output.FIELDS_FILE}, {PICTURE_FILE} and {_output.SUMMARY_FILE}"
+            _say(args, f"wrote {files} to {folder}")
+        if json_stream is not None and _WORLD.rank == 0:
+            json_stream.write(to_json(summarise(result, parameters, command)))
+            json_stream.flush()
+        stop_requested()  # swallow a late signal: the run is ending anyway
+    return complaint
+
+
+def _choose_mesh(args: Namespace, application: Application) -> tuple[str, float | None]:
+    """A built-in shape and its mesh size, or a file and None."""
+    own = str(getattr(application.module, "MESH", _DEFAULT_SHAPE))
+    if own not in _SHAPES:
+        own = str(application.file.parent / own)
+    mesh = own if args.mesh is None else args.mesh
+    if mesh in _SHAPES:
+        own_h = getattr(application.module, "H", _DEFAULT_H) if mesh == own else _DEFAULT_H
+        return mesh, args.h or own_h
+    if not Path(mesh).suffix:
+        raise InputError(f"unknown mesh {mesh!r}: give {', '.join(_SHAPES)} or a mesh file")
+    if args.h is not None:
+        raise InputError(f"--h is for the built-in shapes; use --refine to refine {mesh}")
+    return mesh, None
+
+
+def _check_folder(folder: Path, *, with_checkpoint: bool) -> None:
+    _output.check_writable(folder, _WORLD)
+    check_target(_WORLD, folder / PICTURE_FILE, _plot.SIGNATURE)
+    if with_checkpoint:
+        _checkpoint.check_writable(folder / CHECKPOINT_FILE, _WORLD)
+
+
+def _optimise(
+    args: Namespace, application: Application, domain: Any, parameters: dict[str, Any]
+) -> tuple[Result, str | None]:
+    to_explain = args.explain
+
+    def build(domain: Any, **parameters: Any) -> Any:
+        nonlocal to_explain
+        problem = application.build(domain, **parameters)
+        if to_explain:
+            problem.explain()
+            to_explain = False  # it is the same on every finer mesh
+        return problem
+
+    keywords = {
+        "preconditioner": args.preconditioner,
+        "rtol": args.rtol,
+        "max_outer": args.max_outer,
+        "verbose": not args.quiet,
+        "checkpoint": args.out and args.out / CHECKPOINT_FILE,
+        "checkpoint_interval": args.checkpoint_interval,
+        "resume": args.resume,
+    }
+    given = {name: value for name, value in keywords.items() if value is not None}
+    try:
+        return solve_refined(build, domain, args.refine, parameters=parameters, **given), None
+    except ConvergenceError as error:
+        return error.result, str(error)
+
+
+def _headline(
+    application: Application, parameters: dict[str, Any], mesh: str, h: float | None
+) -> str:
+    values = "".join(f", {name} = {value}" for name, value in parameters.items())
+    return f"{application.name} on {mesh if h is None else f'the {mesh}, h = {h:g}'}{values}"
+
+
+def _say(args: Namespace, message: str) -> None:
+    if not args.quiet and _WORLD.rank == 0:
+        print(message, flush=True)

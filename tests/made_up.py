@@ -1,0 +1,85 @@
+"""Meshes, fields and results for testing files and pictures without a solve."""
+
+import traceback
+
+from mpi4py import MPI  # first, for the DOLFINx wheel
+
+# isort: split
+import dolfinx
+import numpy as np
+
+from ocp_saddle._compat.io import lagrange_space
+from ocp_saddle._compat.mesh import create_mesh
+from ocp_saddle._jit import safe_compilation
+from ocp_saddle._result import Result, Step
+
+SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def box(shape, n=3, comm=MPI.COMM_WORLD):
+    cell = getattr(dolfinx.mesh.CellType, shape)
+    if shape in SHAPES[:2]:
+        return dolfinx.mesh.create_unit_square(comm, n, n, cell)
+    return dolfinx.mesh.create_unit_cube(comm, n, n, n, cell)
+
+
+def curved_triangles():
+    """Two second-order cells of the unit square, whose lower edge sags by 0.1."""
+    corners = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    points = np.array([*corners, [0.5, 0.5], [0, 0.5], [0.5, -0.1], [0.5, 1], [1, 0.5]])
+    cells = np.array([[0, 1, 2, 4, 5, 6], [1, 3, 2, 7, 4, 8]])
+    with safe_compilation():
+        return create_mesh(MPI.COMM_SELF, "triangle", 2, points, cells)
+
+
+def space(mesh, element):
+    """`element` is P1, P2, DG0 or DG1."""
+    with safe_compilation():
+        return lagrange_space(mesh, int(element[-1]), continuous=element.startswith("P"))
+
+
+def field(V, formula=None):
+    function = dolfinx.fem.Function(V)
+    if formula is not None:
+        function.x.array[:] = formula(V.tabulate_dof_coordinates().T)
+    return function
+
+
+def linear(x):
+    return 1 + x[0] + 2 * x[1] + 4 * x[2]
+
+
+def quadratic(x):
+    return linear(x) + x[0] * x[1] - x[1] ** 2 + x[0] * x[2]
+
+
+def result(mesh, state="P1", control="P1", control_formula=linear, **changes):
+    U, F = space(mesh, state), space(mesh, control)
+    formula = quadratic if state == "P2" else linear
+    values = {
+        "converged": True,
+        "objective": 0.25,
+        "residual": 1e-9,
+        "message": "converged",
+        "preconditioner": "pk",
+        "amg": "gamg",
+        "seconds": 1.0,
+        "state": field(U, formula),
+        "control": field(F, control_formula),
+        "adjoint": field(U, lambda x: -formula(x)),
+        "state_multiplier": field(U),
+        "control_multiplier": field(F),
+        "state_active": field(U, lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.3),
+        "control_active": field(F, lambda x: -1.0 * (x[0] < 0.3) * (control_formula(x) != 0)),
+        "history": [Step(0.1**i, 1e-3**i, 0.25, 1, 2, (9 + i,), 0.1, i != 2) for i in (1, 2, 3)],
+    }
+    return Result(**values | changes)
+
+
+def run_or_abort(function, *args):
+    """A failed assertion on one rank must not leave the others waiting."""
+    try:
+        function(*args)
+    except BaseException:
+        traceback.print_exc()
+        MPI.COMM_WORLD.Abort(1)

@@ -1,0 +1,183 @@
+import json
+import os
+import sys
+import zipfile
+from pathlib import Path
+
+import made_up
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from ocp_saddle import InputError, _checkpoint, geometry
+from ocp_saddle._checkpoint import archive
+from ocp_saddle._compat.io import is_continuous
+from ocp_saddle._compat.mesh import cell_dofs
+
+HERE = Path(__file__).parent
+ELEMENTS = ("P1", "P2", "DG0", "DG1")
+SCALARS = {"lambda": 0.1, "level": 2, "bound": float("inf")}
+FINGERPRINT = {"objective": 1 / 3, "upper": float("inf")}
+
+
+def fields_on(mesh, *, filled, elements=ELEMENTS):
+    fields = {name: made_up.field(made_up.space(mesh, name)) for name in elements}
+    for field in fields.values():
+        field.x.array[:] = expected(field) if filled else np.nan
+    return fields
+
+
+def expected(field):
+    """Discontinuous fields jump, so that unknowns at one point cannot be swapped unnoticed."""
+    space = field.function_space
+    values = made_up.quadratic(space.tabulate_dof_coordinates().T)
+    if not is_continuous(space):
+        dofs = cell_dofs(space)
+        values[dofs] += values[dofs].mean(axis=1, keepdims=True)
+    return values
+
+
+def assert_filled(fields):
+    for field in fields.values():
+        np.testing.assert_allclose(field.x.array, expected(field), rtol=0, atol=1e-13)
+
+
+def meshes():
+    yield from ((shape, made_up.box(shape)) for shape in made_up.SHAPES)
+    yield "refined", geometry.unit_disc(0.5).refine().refine().mesh
+    yield "two-cells", made_up.box("triangle", 1)
+
+
+def save_all(folder):
+    for name, mesh in meshes():
+        _checkpoint.save(folder / name, fields_on(mesh, filled=True), SCALARS, FINGERPRINT)
+
+
+def load_all(folder):
+    for name, mesh in meshes():
+        fields = fields_on(mesh, filled=False)
+        assert _checkpoint.load(folder / name, fields, FINGERPRINT) == SCALARS
+        assert_filled(fields)
+
+
+def on_several_ranks(folder):
+    load_all(folder / "serial")
+    save_all(folder / "parallel")
+    fields = fields_on(made_up.box("triangle"), filled=True)
+    with pytest.raises(InputError, match="no such checkpoint"):
+        _checkpoint.load(folder / "missing", fields, FINGERPRINT)
+    archive.write = fail_midway
+    with pytest.raises(InputError, match="disk full"):
+        _checkpoint.save(folder / "parallel" / "triangle", fields, SCALARS, FINGERPRINT)
+
+
+def fail_midway(path, manifest, blocks, write=archive.write):
+    def some_blocks():
+        yield next(blocks)
+        raise OSError("disk full")
+
+    write(path, manifest, some_blocks())
+
+
+@pytest.fixture(scope="module")
+def mesh():
+    return made_up.box("triangle")
+
+
+@pytest.fixture
+def path(tmp_path, mesh):
+    _checkpoint.save(tmp_path / "run.npz", fields_on(mesh, filled=True), SCALARS, FINGERPRINT)
+    return tmp_path / "run.npz"
+
+
+def assert_refused(path, fields, cause, fingerprint=FINGERPRINT):
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=cause) as refusal:
+        _checkpoint.load(path, fields, fingerprint)
+    assert str(path) in str(refusal.value)
+    assert path.read_bytes() == before
+    assert all(np.isnan(field.x.array).all() for field in fields.values())
+
+
+def test_moves_between_one_rank_and_three(tmp_path, mpirun):
+    save_all(tmp_path / "serial")
+    run = mpirun(3, __file__, tmp_path)
+    assert run.returncode == 0, run.stderr
+    load_all(tmp_path / "parallel")
+    assert not list(tmp_path.rglob("*partial"))
+
+
+def test_tables_are_split_into_blocks(tmp_path, mesh, monkeypatch):
+    monkeypatch.setattr(_checkpoint, "_BLOCK_ROWS", 5)
+    _checkpoint.save(tmp_path / "c", fields_on(mesh, filled=True), {}, {})
+    with np.load(tmp_path / "c", allow_pickle=False) as arrays:
+        assert max(len(arrays[name]) for name in arrays if name.startswith("table")) == 5
+    fields = fields_on(mesh, filled=False)
+    _checkpoint.load(tmp_path / "c", fields, {})
+    assert_filled(fields)
+
+
+def test_scalars_need_no_mesh(path):
+    assert _checkpoint.read_scalars(path, MPI.COMM_WORLD) == SCALARS
+
+
+def test_format_1_still_opens(mesh):
+    fields = fields_on(mesh, filled=False, elements=("P1", "DG0"))
+    assert _checkpoint.load(HERE / "data/checkpoint-format-1.npz", fields, FINGERPRINT) == SCALARS
+    assert_filled(fields)
+
+
+def test_any_changed_byte_is_noticed(tmp_path):
+    sound = (HERE / "data/checkpoint-format-1.npz").read_bytes()
+    for position in range(len(sound)):
+        damaged = bytearray(sound)
+        damaged[position] ^= 0x10
+        (tmp_path / "c").write_bytes(damaged)
+        with pytest.raises(InputError, match="damaged"):
+            _checkpoint.read_scalars(tmp_path / "c", MPI.COMM_WORLD)
+
+
+@pytest.mark.parametrize("kept", [0, 0.5, 0.999])
+def test_cut_off_file_is_refused(path, mesh, kept):
+    os.truncate(path, int(kept * path.stat().st_size))
+    assert_refused(path, fields_on(mesh, filled=False), "damaged")
+
+
+def test_newer_format_is_refused(path, mesh):
+    with zipfile.ZipFile(path, "w") as newer:
+        newer.writestr("ocp-saddle-checkpoint.json", json.dumps({"format_version": 2}))
+    assert_refused(path, fields_on(mesh, filled=False), "format 2 is newer")
+
+
+def test_other_mesh_is_refused(path):
+    assert_refused(path, fields_on(made_up.box("triangle", 4), filled=False), "another mesh")
+    moved = made_up.box("triangle")
+    moved.geometry.x[5, 0] += 1e-6
+    assert_refused(path, fields_on(moved, filled=False), "another mesh", {"objective": 0.4})
+
+
+def test_other_space_is_refused(path, mesh):
+    fields = fields_on(mesh, filled=False)
+    assert_refused(path, {"P1": fields["P2"]}, "P1 is Lagrange 1 .* not Lagrange 2")
+    assert_refused(path, {"slack": fields["P1"]}, "has no slack")
+
+
+def test_fingerprint_may_differ_by_rounding_only(path, mesh):
+    fields = fields_on(mesh, filled=False)
+    other = FINGERPRINT | {"objective": (1 + 1e-8) / 3}
+    assert_refused(path, fields, r"another problem \(in objective\)", other)
+    assert_refused(path, fields, "another problem", FINGERPRINT | {"lower": 0.0})
+    _checkpoint.load(path, fields, FINGERPRINT | {"objective": (1 + 1e-10) / 3})
+    assert_filled(fields)
+
+
+def test_users_archive_is_not_overwritten(tmp_path, mesh):
+    np.savez(tmp_path / "mine.npz", x=np.arange(3))
+    before = (tmp_path / "mine.npz").read_bytes()
+    with pytest.raises(InputError, match="not written by ocp-saddle"):
+        _checkpoint.save(tmp_path / "mine.npz", fields_on(mesh, filled=True), {}, {})
+    assert (tmp_path / "mine.npz").read_bytes() == before
+
+
+if __name__ == "__main__":
+    made_up.run_or_abort(on_several_ranks, Path(sys.argv[1]))
