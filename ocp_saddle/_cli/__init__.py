@@ -38,8 +38,8 @@ def _solve(args: Namespace) -> Failure | None:
     from .solve import solve
 
     complaint = solve(args, json_stream)
-    if unused := petsc.unused(args.petsc):
-        warn(f"warning: PETSc never read {', '.join(unused)}; -- -ksp_view shows the prefixes")
+    if unused := petsc.remove_unused(args.petsc):
+        warn(f"warning: unknown or unused PETSc option {', '.join(unused)} (see -ksp_view)")
     return None if complaint is None else Failure(NOT_CONVERGED, _one_line(complaint))
 
 
@@ -52,7 +52,7 @@ def _describe(error: BaseException, args: Namespace | None) -> Failure:
     elif isinstance(error, MemoryError):
         status, message = BAD_INPUT, "error: out of memory; use a coarser mesh"
     elif petsc.is_petsc_error(error) and args is not None and args.petsc:
-        cause = re.sub(r"\[\d+\] (\w+\(\) at .*)?", "", str(error))
+        cause = re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1])
         status, message = BAD_INPUT, f"error: PETSc fails with {' '.join(args.petsc)}: {cause}"
     else:
         return Failure(INTERNAL_ERROR, f"internal error, please report it:\n{trace}")

@@ -68,7 +68,7 @@ def _add_problem_options(add: Callable[..., Any]) -> None:
     add("--h", type=_number(above=0), help="mesh size of a built-in shape, such as 0.02 or 1/64")
     add(
         "--refine",
-        type=_count(at_least=0),
+        type=_count,
         default=0,
         metavar="N",
         help="refine N times, solving coarse to fine",
@@ -87,7 +87,7 @@ def _add_problem_options(add: Callable[..., Any]) -> None:
 def _add_solver_options(add: Callable[..., Any]) -> None:
     add("--preconditioner", choices=["pk", "diagonal", "direct"], default="pk", help="default: pk")
     add("--rtol", type=_number(above=0), help="relative tolerance of the optimality residual")
-    add("--max-outer", type=_count(at_least=1), metavar="N", help="stop after N outer steps")
+    add("--max-outer", type=_count, metavar="N", help="stop after N outer steps")
 
 
 def _add_output_options(add: Callable[..., Any]) -> None:
@@ -122,13 +122,10 @@ def _number(*, above: float = -math.inf, at_least: float = -math.inf) -> Callabl
     return convert
 
 
-def _count(*, at_least: int) -> Callable[[str], int]:
-    def convert(text: str) -> int:
-        if text.isdecimal() and int(text) >= at_least:
-            return int(text)
-        raise argparse.ArgumentTypeError(f"must be an integer, {at_least} or more, not {text!r}")
-
-    return convert
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be 0, 1, 2, ..., not {text!r}")
+    return int(text)
 
 
 def _folder(text: str) -> Path:

@@ -2,6 +2,8 @@
 
 import ctypes
 import importlib
+import itertools
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -40,6 +42,9 @@ def start(options: Sequence[str]) -> None:
 
 
 def _initialise(petsc4py: Any, options: Sequence[str]) -> None:
+    for name, value in itertools.pairwise(options):
+        if name == "-options_file" and not os.path.isfile(value):
+            raise InputError(f"-options_file {value}: no such file")
     try:
         petsc4py.init(["ocp-saddle", *options])
     except RuntimeError as error:
@@ -51,8 +56,8 @@ def is_petsc_error(error: BaseException) -> bool:
     return petsc is not None and isinstance(error, petsc.Error)
 
 
-def unused(options: Sequence[str]) -> list[str]:
-    """The names among `options` that nothing has asked PETSc for."""
+def remove_unused(options: Sequence[str]) -> list[str]:
+    """Name those of `options` that nothing has read, and spare PETSc its own long warning."""
     from petsc4py import PETSc
 
     library = ctypes.CDLL(PETSc.__file__)  # only recent petsc4py wraps PetscOptionsUsed
@@ -63,4 +68,7 @@ def unused(options: Sequence[str]) -> list[str]:
         return bool(used.value)
 
     names = [word for word in options if word.startswith("-") and word[1:2].isalpha()]
-    return [name for name in names if not (is_used(name) or name in _READ_AT_EXIT)]
+    unused = [name for name in names if not (is_used(name) or name in _READ_AT_EXIT)]
+    for name in unused:
+        PETSc.Options().delValue(name)
+    return unused

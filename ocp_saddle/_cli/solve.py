@@ -42,14 +42,15 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
     command = {"application": args.application, "mesh": mesh, "h": h, "refine": args.refine}
     command |= {"rtol": args.rtol, "max_outer": args.max_outer, "petsc_options": args.petsc}
     with watch_signals(_WORLD) as stop_requested:
+        # Quickest first: after a signal, the launcher may soon kill the job.
+        if json_stream is not None and _WORLD.rank == 0:
+            json_stream.write(to_json(summarise(result, parameters, command)))
+            json_stream.flush()
         if folder is not None:
             _output.save(result, folder, parameters=parameters, command=command)
             _plot.plot(result, folder / PICTURE_FILE)
             files = f"{_output.FIELDS_FILE}, {PICTURE_FILE} and {_output.SUMMARY_FILE}"
             _say(args, f"wrote {files} to {folder}")
-        if json_stream is not None and _WORLD.rank == 0:
-            json_stream.write(to_json(summarise(result, parameters, command)))
-            json_stream.flush()
         stop_requested()  # swallow a late signal: the run is ending anyway
     return complaint
 
