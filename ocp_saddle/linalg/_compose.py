@@ -143,19 +143,29 @@ class Sandwich(_Composite):
         outer, middle = self._factors
         self._chain([(outer, False), (middle, False), (outer, True)], b, x)
 
+    def apply_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        outer, middle = self._factors
+        self._chain([(outer, False), (middle, True), (outer, True)], b, x)
+
     def _children(self) -> Mapping[str, Inverse]:
         named = zip(("", "middle"), self._factors, strict=True)
         return {name: F for name, F in named if isinstance(F, Inverse)}
 
 
 class Sum(_Composite):
-    """F_0 + F_1 + ... + F_m. Each term is a symmetric Inverse or matrix."""
+    """F_0 + F_1 + ... + F_m. Each term is an Inverse or a square matrix."""
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._add_up(False, b, x)
+
+    def apply_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._add_up(True, b, x)
+
+    def _add_up(self, transposed: bool, b: PETSc.Vec, x: PETSc.Vec) -> None:
         term = self._vector("term", x.duplicate)
-        _apply(self._factors[0], False, b, x)
+        _apply(self._factors[0], transposed, b, x)
         for factor in self._factors[1:]:
-            _apply(factor, False, b, term)
+            _apply(factor, transposed, b, term)
             x.axpy(1.0, term)
 
 
@@ -167,9 +177,15 @@ class BlockDiagonal(Inverse):
         self._b, self._x = BlockVector.for_nest(nest), BlockVector.for_nest(nest)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._by_block(False, b, x)
+
+    def apply_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._by_block(True, b, x)
+
+    def _by_block(self, transposed: bool, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._b.read(b)
         for j, inverse in enumerate(self._inverses):
-            inverse.apply(self._b[j], self._x[j])
+            _apply(inverse, transposed, self._b[j], self._x[j])
         self._x.write(x)
 
     def _children(self) -> Mapping[str, Inverse]:

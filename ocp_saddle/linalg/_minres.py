@@ -40,5 +40,6 @@ def minres(
     # From PETSc 3.19 the default variant also reports convergence when x is merely large.
     with options({"ksp_minres_old": True}, prefix):
         ksp.setFromOptions()
-    ksp.setUp()
+    # Not the KSP itself, whose work vectors must be like those of its first solve: nested or plain.
+    ksp.getPC().setUp()
     return ksp

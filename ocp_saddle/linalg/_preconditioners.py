@@ -18,6 +18,7 @@ class _SchurPreconditioner:
     def __init__(self, inverses: Sequence[Inverse]) -> None:
         self.inverses = list(inverses)
         self._work: list[BlockVector] = []
+        self._B: dict[int, PETSc.Mat] = {}
 
     def check(self, nest: PETSc.Mat) -> None:
         if nest.getType() != PETSc.Mat.Type.NEST:
@@ -45,8 +46,8 @@ class _SchurPreconditioner:
         self._release()
 
     def _release(self) -> None:
-        for vector in self._work:
-            vector.destroy()
+        for held in (*self._work, *self._B.values()):
+            held.destroy()
         self._work, self._B = [], {}
 
 

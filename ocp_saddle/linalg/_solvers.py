@@ -69,6 +69,9 @@ def fixed_iterations(method: str, count: int) -> dict[str, object]:
         "ksp_max_it": count,
         "ksp_norm_type": "none",
         "ksp_convergence_test": "skip",
+        # PETSc's multigrid heeds these even so, and stopping early would make it nonlinear.
+        "ksp_rtol": 0.0,
+        "ksp_atol": 0.0,
     }
 
 
