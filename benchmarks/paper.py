@@ -12,6 +12,7 @@ from mpi4py import MPI
 from benchmarks.reproduction import progress, tables
 from benchmarks.reproduction.experiments import EXPERIMENTS, Experiment
 from benchmarks.reproduction.figures import draw_spectra
+from benchmarks.reproduction.inner_settings import AS_PUBLISHED, InnerSettings
 from benchmarks.reproduction.random_systems import SAMPLES
 from benchmarks.reproduction.rows import Row
 from ocp_saddle.linalg import amg_backend
@@ -28,6 +29,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("name", metavar="NAME", choices=EXPERIMENTS, help="one of the experiments below")
     add("--max-level", metavar="L", type=int, help="stop at the mesh with h = 2^-L")
     add("--json", action="store_true", help="print the rows, and the tables on standard error")
+    add("--cycles", metavar="N", type=int, default=AS_PUBLISHED.cycles, help="of multigrid (2)")
     add("--exact", action="store_true", help="factorise in place of multigrid")
     add("--samples", metavar="N", type=int, default=SAMPLES, help="random systems for each k")
     add("--figures", metavar="DIR", type=Path, default="results", help="where figures go (results)")
@@ -40,15 +42,19 @@ def selected_cases(experiment: Experiment, max_level: int | None) -> list[int]:
     return [level for level in experiment.cases if level <= max_level]
 
 
+def inner_settings(arguments: argparse.Namespace) -> InnerSettings:
+    return InnerSettings(cycles=arguments.cycles, exact=arguments.exact)
+
+
 def complaint(experiment: Experiment, arguments: argparse.Namespace) -> str | None:
     if MPI.COMM_WORLD.size > 1:
         return "the paper's stopping rule needs SciPy's MINRES: run without mpiexec"
     if not selected_cases(experiment, arguments.max_level):
         return f"--max-level must be at least {experiment.cases[0]} for {arguments.name}"
-    if arguments.samples < 1:
-        return "--samples must be at least 1"
-    if arguments.exact and "exact" not in experiment.options:
-        return f"{arguments.name} has no multigrid for --exact to replace"
+    if min(arguments.samples, arguments.cycles) < 1:
+        return "--samples and --cycles must be at least 1"
+    if inner_settings(arguments) != AS_PUBLISHED and "inner" not in experiment.options:
+        return f"{arguments.name} has no multigrid for --cycles or --exact to change"
     if "figures" in experiment.options:
         try:
             arguments.figures.mkdir(parents=True, exist_ok=True)
@@ -59,19 +65,19 @@ def complaint(experiment: Experiment, arguments: argparse.Namespace) -> str | No
 
 def measure(experiment: Experiment, arguments: argparse.Namespace) -> list[Row]:
     cases = selected_cases(experiment, arguments.max_level)
-    keywords = {
-        key: vars(arguments)[key] for key in ("samples", "exact") if key in experiment.options
-    }
+    offered = {"samples": arguments.samples, "inner": inner_settings(arguments)}
+    keywords = {key: value for key, value in offered.items() if key in experiment.options}
     return progress.collect(
         experiment.run(cases, **keywords), len(cases) * experiment.rows_per_case
     )
 
 
 def title(experiment: Experiment, arguments: argparse.Namespace) -> str:
-    if "exact" not in experiment.options:
+    if "inner" not in experiment.options:
         return experiment.summary
     multigrid = {"hypre": "BoomerAMG", "gamg": "GAMG, as this PETSc has no hypre"}[amg_backend()]
-    return f"{experiment.summary}; with {'Cholesky' if arguments.exact else multigrid}"
+    inverse = "Cholesky" if arguments.exact else f"{arguments.cycles} x V-cycle of {multigrid}"
+    return f"{experiment.summary}; with {inverse}"
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ocp_saddle.forms import boundary_observation
 from ocp_saddle.geometry import unit_square
 
 from . import published
-from .inner_settings import CHEBYSHEV_STEPS, CYCLES, SWEEPS
+from .inner_settings import AS_PUBLISHED, SWEEPS, InnerSettings
 from .internals import Assembled, PaperBlocks
 from .rows import Row, row_of
 from .stopping import solve_as_published
@@ -22,23 +23,21 @@ def assemble(level: int) -> Assembled:
 
 
 def double_system(
-    assembled: Assembled, alpha: float, steps: int = CHEBYSHEV_STEPS, *, exact: bool = False
+    assembled: Assembled, alpha: float, inner: InnerSettings = AS_PUBLISHED
 ) -> AbstractContextManager[System]:
     def last_inverse(blocks: PaperBlocks) -> linalg.Inverse:
         """Of alpha L M^-1 L, which leaves the boundary mass matrix out of S_2."""
-        L_inverse = linalg.AMG(blocks.K, CYCLES, SWEEPS)
+        L_inverse = linalg.AMG(blocks.K, inner.cycles, SWEEPS)
         return linalg.Scaled(1 / alpha, linalg.Sandwich(L_inverse, blocks.mass))
 
-    return assembled.paper_system(
-        alpha, chebyshev_steps=steps, replacements={"state": last_inverse}, exact=exact
-    )
+    return assembled.paper_system(alpha, 0.0, inner, replacements={"state": last_inverse})
 
 
-def alpha_sweep(levels: Iterable[int], *, exact: bool = False) -> Iterator[Row]:
+def alpha_sweep(levels: Iterable[int], inner: InnerSettings = AS_PUBLISHED) -> Iterator[Row]:
     for level in levels:
         with assemble(level) as assembled:
             for column, alpha in enumerate(published.DOUBLE_ALPHAS):
-                with double_system(assembled, alpha, exact=exact) as system:
+                with double_system(assembled, alpha, inner) as system:
                     solutions = {name: solve_as_published(system, name) for name in PRECONDITIONERS}
                     reference = refined(system, solutions["pk"].x)
                     for name, solution in solutions.items():
@@ -51,12 +50,14 @@ def alpha_sweep(levels: Iterable[int], *, exact: bool = False) -> Iterator[Row]:
                         }
 
 
-def chebyshev_sweep(levels: Iterable[int], *, exact: bool = False) -> Iterator[Row]:
+def chebyshev_sweep(levels: Iterable[int], inner: InnerSettings = AS_PUBLISHED) -> Iterator[Row]:
     alpha = published.CHEBYSHEV_ALPHA
     for level in levels:
         with assemble(level) as assembled:
             for column, steps in enumerate(published.CHEBYSHEV_STEPS):
-                with double_system(assembled, alpha, steps, exact=exact) as system:
+                with double_system(
+                    assembled, alpha, replace(inner, chebyshev_steps=steps)
+                ) as system:
                     for name in PRECONDITIONERS:
                         count = published.CHEBYSHEV[name][level][column]
                         case = {"level": level, "alpha": alpha, "k": 2, "chebyshev_steps": steps}

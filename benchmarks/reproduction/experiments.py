@@ -48,7 +48,7 @@ EXPERIMENTS = {
         tuple(published.DOUBLE["pk"]),
         2 * len(published.DOUBLE_ALPHAS),
         tables.double_tables,
-        ("max_level", "exact"),
+        ("max_level", "inner"),
     ),
     "chebyshev": Experiment(
         "boundary observation: iterations over the number of Chebyshev steps",
@@ -56,7 +56,7 @@ EXPERIMENTS = {
         tuple(published.CHEBYSHEV["pk"]),
         2 * len(published.CHEBYSHEV_STEPS),
         tables.sweep_tables,
-        ("max_level", "exact"),
+        ("max_level", "inner"),
     ),
     "quadruple": Experiment(
         "state constraints: iterations over h, alpha and lambda",
@@ -64,7 +64,7 @@ EXPERIMENTS = {
         tuple(published.QUADRUPLE["pk"]),
         2 * len(published.QUADRUPLE_CASES),
         tables.sweep_tables,
-        ("max_level", "exact"),
+        ("max_level", "inner"),
     ),
     "outer": Experiment(
         "state constraints: homotopy steps over h",

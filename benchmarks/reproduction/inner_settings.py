@@ -1,9 +1,10 @@
 """The paper's inner solvers as PETSc options, so that the solver's defaults do not move a count."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 from ocp_saddle import linalg
 
-CHEBYSHEV_STEPS = 5
-CYCLES = 2
 SWEEPS = 2  # of symmetric Gauss-Seidel, before and after the coarse correction
 
 _MASS_PREFIXES = (
@@ -15,7 +16,6 @@ _MASS_PREFIXES = (
 _MULTIGRID_PREFIXES = ("state_", "lifted_state_")
 
 _CLASSICAL = {
-    "max_iter": CYCLES,
     "cycle_type": "V",
     "coarsen_type": "Falgout",  # Ruge-Stueben on one rank
     "interp_type": "classical",
@@ -31,7 +31,6 @@ _CLASSICAL = {
 }
 _BOOMERAMG = {f"pc_hypre_boomeramg_{name}": value for name, value in _CLASSICAL.items()}
 _GAMG = {
-    "ksp_max_it": CYCLES,
     "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_threshold": 0.02,
     "mg_levels_ksp_type": "richardson",
@@ -41,13 +40,26 @@ _GAMG = {
 _CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 
 
-def petsc_options(chebyshev_steps: int, exact: bool) -> dict[str, object]:
-    """The options of every block. With `exact`, factorisations take the place of multigrid."""
-    chebyshev = {"ksp_max_it": chebyshev_steps, "ksp_chebyshev_eigenvalues": "0.5,2.0"}
-    multigrid = _BOOMERAMG if linalg.amg_backend() == "hypre" else _GAMG
-    operator = _CHOLESKY if exact else multigrid
-    return _under(_MASS_PREFIXES, chebyshev) | _under(_MULTIGRID_PREFIXES, operator)
+@dataclass(frozen=True)
+class InnerSettings:
+    chebyshev_steps: int = 5
+    cycles: int = 2
+    exact: bool = False  # factorise in place of multigrid
+
+    def petsc_options(self) -> dict[str, object]:
+        chebyshev = {"ksp_max_it": self.chebyshev_steps, "ksp_chebyshev_eigenvalues": "0.5,2.0"}
+        return _under(_MASS_PREFIXES, chebyshev) | _under(_MULTIGRID_PREFIXES, self._multigrid())
+
+    def _multigrid(self) -> Mapping[str, object]:
+        if self.exact:
+            return _CHOLESKY
+        if linalg.amg_backend() == "hypre":
+            return _BOOMERAMG | {"pc_hypre_boomeramg_max_iter": self.cycles}
+        return _GAMG | {"ksp_max_it": self.cycles}
 
 
-def _under(prefixes: tuple[str, ...], options: dict) -> dict[str, object]:
+AS_PUBLISHED = InnerSettings()
+
+
+def _under(prefixes: tuple[str, ...], options: Mapping[str, object]) -> dict[str, object]:
     return {prefix + name: value for prefix in prefixes for name, value in options.items()}

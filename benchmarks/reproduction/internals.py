@@ -25,7 +25,7 @@ from ocp_saddle._step.schur import Effort
 from ocp_saddle.geometry import Domain
 from ocp_saddle.linalg._options import options
 
-from . import inner_settings
+from .inner_settings import SWEEPS, InnerSettings
 from .system import System
 
 RHO = 1e-5  # the paper's augmented Lagrangian parameter
@@ -80,24 +80,21 @@ class Assembled(Scope):
     def paper_system(
         self,
         alpha: float,
-        lam: float = 0.0,
+        lam: float,
+        inner: InnerSettings,
         *,
         active: np.ndarray | None = None,
-        chebyshev_steps: int = inner_settings.CHEBYSHEV_STEPS,
         replacements: Replacements | None = None,
-        exact: bool = False,
     ) -> Iterator[System]:
         """The paper's system, for a problem that was built with alpha = 1.
 
-        It has five blocks if `active` marks state nodes, else three. With `exact`, the inner
-        solvers of the last approximations are factorisations in place of multigrid.
+        It has five blocks if `active` marks state nodes, else three.
         """
-        effort = Effort(cycles=inner_settings.CYCLES, sweeps=inner_settings.SWEEPS)
-        pinned = inner_settings.petsc_options(chebyshev_steps, exact)
+        effort = Effort(cycles=inner.cycles, sweeps=SWEEPS)
         with Scope() as scope:
             blocks = self._paper_blocks(scope, alpha, lam, active)
             order = StateLast(blocks) if active is None else Lifted(blocks)
-            with options(pinned, override=True):
+            with options(inner.petsc_options(), override=True):
                 system = self._system(order, effort, replacements or {})
             yield system
 

@@ -10,6 +10,7 @@ from ocp_saddle.forms import state_constraints
 from ocp_saddle.geometry import Domain
 
 from . import published
+from .inner_settings import AS_PUBLISHED, InnerSettings
 from .internals import Assembled, domain_of_triangles
 from .rows import Row, row_of
 from .stopping import solve_as_published
@@ -44,17 +45,17 @@ def assemble(level: int) -> Assembled:
 
 
 def quadruple_system(
-    assembled: Assembled, alpha: float, lam: float, *, exact: bool = False
+    assembled: Assembled, alpha: float, lam: float, inner: InnerSettings = AS_PUBLISHED
 ) -> AbstractContextManager[System]:
     active = np.linalg.norm(assembled.points, axis=1) <= ACTIVE_RADIUS + 1e-12
-    return assembled.paper_system(alpha, lam, active=active, exact=exact)
+    return assembled.paper_system(alpha, lam, inner, active=active)
 
 
-def parameter_sweep(levels: Iterable[int], *, exact: bool = False) -> Iterator[Row]:
+def parameter_sweep(levels: Iterable[int], inner: InnerSettings = AS_PUBLISHED) -> Iterator[Row]:
     for level in levels:
         with assemble(level) as assembled:
             for column, (lam, alpha) in enumerate(published.QUADRUPLE_CASES):
-                with quadruple_system(assembled, alpha, lam, exact=exact) as system:
+                with quadruple_system(assembled, alpha, lam, inner) as system:
                     for name in PRECONDITIONERS:
                         count = published.QUADRUPLE[name][level][column]
                         case = {"level": level, "alpha": alpha, "lambda": lam, "k": 4}
