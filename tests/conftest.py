@@ -22,6 +22,8 @@ def child_environment():
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     # Otherwise Open MPI binds every job to the same first cores.
     environment.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+    # Otherwise MPICH's ranks starve each other when they share a core.
+    environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     return environment
 
 
@@ -40,8 +42,10 @@ def start(ranks, *python_args, cwd=None):
 
 
 def descendants(pid):
-    listing = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout
-    children = [int(child) for child in listing.split()]
+    children = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with contextlib.suppress(OSError):
+            children += map(int, listing.read_text().split())
     return children + [pid for child in children for pid in descendants(child)]
 
 

@@ -34,8 +34,7 @@ def curved_triangles():
 
 def space(mesh, element):
     """`element` is P1, P2, DG0 or DG1."""
-    with safe_compilation():
-        return lagrange_space(mesh, int(element[-1]), continuous=element.startswith("P"))
+    return lagrange_space(mesh, int(element[-1]), continuous=element.startswith("P"))
 
 
 def field(V, formula=None):

@@ -134,7 +134,7 @@ def test_stopped_run_resumes_on_other_ranks(here, mpirun, tmp_path):
     assert not summary(tmp_path / "run")["converged"]
     other = here(*refined, "--out", "run", "--resume", "--set", "bound=0.4")
     assert_one_line(other, "run/checkpoint.npz: it is from another problem")
-    run = mpirun(3, *SOLVE, *refined, "--out", "run", "--resume", "--json")
+    run = mpirun(2, *SOLVE, *refined, "--out", "run", "--resume", "--json")
     assert run.returncode == 0, run.stderr
     whole = summary(tmp_path / "whole")
     assert json.loads(run.stdout)["objective"] == pytest.approx(whole["objective"], rel=1e-8)

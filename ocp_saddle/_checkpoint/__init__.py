@@ -15,7 +15,8 @@ import numpy as np
 from dolfinx.fem import Function
 from mpi4py import MPI
 
-from .._compat.io import degree, is_continuous
+from .._compat.fem import is_continuous
+from .._compat.io import degree
 from .._compat.mesh import cell_shape
 from .._files import check_target, streamed_to_root
 from .._parallel import collective_errors, on_any_rank

@@ -7,7 +7,7 @@ from dolfinx.fem import Function
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from .._compat.io import add_ghosts_to_owners
+from .._compat.fem import add_ghosts_to_owners
 from .._compat.mesh import cell_dofs, cell_nodes
 
 

@@ -1,36 +1,16 @@
-"""What differs between DOLFINx versions in looking at a space and its functions, to write them."""
+"""What differs between DOLFINx versions in choosing a space to write functions in."""
 
 from typing import Any
 
-import dolfinx
-import numpy as np
-
-
-def _value(attribute: Any) -> Any:
-    """Several methods became properties."""
-    return attribute() if callable(attribute) else attribute
+from .fem import function_space, reference_element
+from .mesh import cell_shape
 
 
 def degree(space: Any) -> int:
-    return int(_value(space.ufl_element().degree))
-
-
-def is_continuous(space: Any) -> bool:
-    return len(space.dofmap.dof_layout.entity_dofs(0, 0)) > 0
-
-
-def reference_nodes(space: Any) -> np.ndarray:
-    """Where a Lagrange space has its degrees of freedom in the reference cell."""
-    return np.asarray(_value(space.element.interpolation_points))
+    return int(reference_element(space).degree)
 
 
 def lagrange_space(mesh: Any, order: int, *, continuous: bool) -> Any:
-    simplex = mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron")
-    family = "Lagrange" if continuous else "DG" if simplex else "DQ"
-    create = getattr(dolfinx.fem, "functionspace", dolfinx.fem.FunctionSpace)
-    return create(mesh, (family, order))
-
-
-def add_ghosts_to_owners(function: Any) -> None:
-    modes = getattr(dolfinx.la, "InsertMode", None) or dolfinx.la.ScatterMode
-    function.x.scatter_reverse(modes.add)
+    tensor_product = cell_shape(mesh) in ("quadrilateral", "hexahedron")
+    family = "Lagrange" if continuous else "DQ" if tensor_product else "DG"
+    return function_space(mesh, family, order)

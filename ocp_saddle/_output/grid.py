@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from dolfinx.fem import Function
 
-from .._compat.io import degree, is_continuous, lagrange_space, reference_nodes
+from .._compat.fem import interpolation_points, is_continuous
+from .._compat.io import degree, lagrange_space
 from .._compat.mesh import cell_dofs, cell_shape, geometry_degree
-from .._jit import safe_compilation
 
 
 class Grid:
@@ -26,7 +26,7 @@ class Grid:
         self.continuous = all(map(is_continuous, nodal))
         self.space = self._choose_space(nodal)
         self.shape = cell_shape(self.mesh)
-        self.reference_nodes = reference_nodes(self.space)
+        self.reference_nodes = interpolation_points(self.space)
         self.points = self.space.tabulate_dof_coordinates()
         owned = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         self.cells = cell_dofs(self.space)[:owned]
@@ -51,8 +51,7 @@ class Grid:
         for space in candidates:
             if (degree(space), is_continuous(space)) == (self.degree, True) and self.continuous:
                 return space
-        with safe_compilation():
-            return lagrange_space(self.mesh, self.degree, continuous=self.continuous)
+        return lagrange_space(self.mesh, self.degree, continuous=self.continuous)
 
 
 def is_cellwise(field: Function) -> bool:

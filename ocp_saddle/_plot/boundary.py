@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 from dolfinx.fem import Function
 
-from .._compat.io import add_ghosts_to_owners
+from .._compat.fem import add_ghosts_to_owners
 from .._output.grid import Grid
 from .._parallel import on_any_rank
 from .sampling import Layer, reference_simplices
