@@ -71,7 +71,10 @@ def _draw_curve(axes: Any, curve: Surface, domain: Image) -> None:
     segments = curve.corners[:, :, ["xyz".index(name) for name in domain.axes]]
     for sign, (label, colour) in _BOUNDS.items():
         if (active := curve.controlled & (sign * curve.active >= 0.5)).any():
-            axes.add_collection(LineCollection(segments[active], colors=colour, linewidths=11))
+            for width, shade in ((12, colour), (8.5, "white")):
+                axes.add_collection(
+                    LineCollection(segments[active], colors=shade, linewidths=width)
+                )
             axes.plot([], [], color=colour, label=label)
     shown = curve.controlled
     colours = _colour_scale(axes, curve.field[shown]).to_rgba(curve.field[shown])
