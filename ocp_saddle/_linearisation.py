@@ -98,9 +98,10 @@ class Linearisation:
     H_uu: Curvature
     H_fu: PETSc.Mat | None
     K_diagonal: Array  # with the Dirichlet rows
-    K_row_sums: Array  # with the Dirichlet columns
+    K_reaction: Array  # the size of K on constants
     symmetric: bool  # whether K is
     same_element: bool  # whether state and control have the same nodes
+    linear_quadratic: bool
     extent: float  # of the mesh
 
     @property
@@ -117,6 +118,12 @@ class Linearisation:
     def gradient_change(self, df: Array, du: Array) -> Fields:
         """How the gradient of the Lagrangian changes with control and state, to first order."""
         return Fields(*self.hessian_times(df, du), times(self.K, du) + times(self.B, df))
+
+    def full_change(self, dx: Fields) -> Fields:
+        """The same, if the adjoint changes too."""
+        by_f, by_u, of_pde = self.gradient_change(dx.f, dx.u)
+        by_f += times(self.B, dx.p, transpose=True)
+        return Fields(by_f, by_u + times(self.K, dx.p, transpose=True), of_pde)
 
     def reach(self, control_diagonal: Array, movable: Array) -> Array:
         """About the diagonal of B A^-1 B^T, if A is mass-like and kept to the `movable` nodes."""

@@ -14,7 +14,7 @@ from ._errors import ConvergenceError, InputError
 from ._fields import Fields
 from ._interrupt import watch_signals
 from ._outer.diagnosis import Verdict
-from ._outer.loop import Homotopy
+from ._outer.loop import Homotopy, Start
 from ._outer.optimality import multiplier
 from ._parallel import on_any_rank
 from ._progress import Progress
@@ -24,7 +24,7 @@ from ._settings import Settings
 from ._statement.model import Model, Statement
 from ._statement.nodal import owned, write
 from ._step.lifted import PAPER_LAMBDA, Lifted
-from ._step.orders import control_reaches_all_nodes
+from ._step.orders import admits_state_last
 from ._step.solver import Interrupted, StepSolver
 from .linalg._options import options
 
@@ -101,8 +101,8 @@ class _Run(ExitStack):
         if self._settings.lifted:
             check_liftable(model, start.x)
             lam = lam or PAPER_LAMBDA
-        warmth = "cold" if restart is None else "refined" if restart.refined else "changed"
-        return Homotopy(model, self._solver, start, rtol, warmth, lam)
+        kind: Start = "cold" if restart is None else "refined" if restart.refined else "changed"
+        return Homotopy(model, self._solver, start, rtol, kind, lam)
 
     def _iterate(self) -> Verdict | None:
         loop, settings = self._loop, self._settings
@@ -171,9 +171,7 @@ def _like(function: fem.Function, values: Array, name: str) -> fem.Function:
 
 
 def check_liftable(model: Model, point: Fields) -> None:
-    derivatives = model.linearise(point)
-    convex = model.linear_quadratic and derivatives.evidently_convex
-    if not (convex and control_reaches_all_nodes(derivatives)):
+    if not admits_state_last(model.linearise(point)):
         raise InputError(
             "lifted=True needs the paper's setting: a convex linear-quadratic problem with a "
             "control in the whole domain, an L2 cost and no control bounds"

@@ -38,13 +38,18 @@ class Scales:
         return self.cost + self.observation * (self.gain * self.K_low / self.K_high) ** 2
 
     @property
+    def sharp_control_lambda(self) -> float:
+        """Below this lambda, damping is weaker than the least curvature."""
+        return max(self.least_cost / self.w_f, (self.K_low / self.K_high) ** 2)
+
+    @property
+    def sharp_state_lambda(self) -> float:
+        """Below this lambda, the penalty holds even a single node at its bound."""
+        return (self.K_low / self.K_high) ** 2 / self.sharp_control_lambda
+
+    @property
     def sharp_lambda(self) -> float:
-        """Below this lambda, damping and penalties act only on scales that the mesh cannot show."""
-        relative_cost = self.least_cost / self.w_f
-        resolution = (self.K_low / self.K_high) ** 2
-        for_control = max(relative_cost, resolution)
-        for_state = min(resolution / max(relative_cost, resolution), 1.0)
-        return min(for_control, for_state if self.state.bounded else 1.0)
+        return min(self.sharp_control_lambda, self.sharp_state_lambda if self.state.bounded else 1)
 
     def norm(self, x: Fields) -> float:
         return float(np.hypot(self.primal_norm(x), self.adjoint_norm(x)))
@@ -70,7 +75,7 @@ def measure_scales(derivatives: Linearisation, point: Fields, values: Evaluation
     k_squared = (np.pi / derivatives.extent) ** 2
     K_high = _geometric_mean(state, derivatives.K_density) or 1.0
     diffusion = derivatives.K_density * state.spacing_squared * k_squared
-    reaction = np.abs(derivatives.K_row_sums) / state.lumped
+    reaction = derivatives.K_reaction / state.lumped
     K_low = min(_geometric_mean(state, diffusion + reaction) or 1.0, K_high)
     load = total(state.comm, np.abs(row_sums(derivatives.B)))
     gain = load / (K_low * np.sqrt(state.volume * control.volume))

@@ -1,7 +1,7 @@
 """A point of the homotopy, with its active set and what the model gives there."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,14 @@ class Problem(Protocol):
     def linearise(self, point: Fields) -> Linearisation: ...
 
 
+class Slacks(NamedTuple):
+    """The barrier's variables for one unknown, with a row for the lower and the upper bound."""
+
+    s: Array
+    z: Array  # zero where there is no bound
+    gap: Array  # distance to the bound minus s
+
+
 @dataclass(frozen=True)
 class Iterate:
     """`x.p` is the augmented adjoint y + rho M_Y^-1 r; `nu` is the assembled state multiplier."""
@@ -33,6 +41,7 @@ class Iterate:
     nu: Array
     active: ActiveSet
     values: Evaluation
+    slacks: tuple[Slacks, Slacks] | None = None  # for control and state, once a barrier is used
 
 
 def is_finite(problem: Problem, values: Evaluation) -> bool:
@@ -57,5 +66,7 @@ def state_active_set(nodes: Nodes, u: Array, nu: Array, before: Array) -> Array:
 def on_bounds(problem: Problem, iterate: Iterate) -> Fields:
     """The point that is reported: within all bounds, and exactly on those that are active."""
     f, u, p = iterate.x
+    if iterate.slacks is not None:
+        f = problem.control.bound_at(iterate.active.f, f)
     u = problem.state.bound_at(iterate.active.u, u)
     return Fields(problem.control.clip(f), problem.state.clip(u), p)

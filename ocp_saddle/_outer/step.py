@@ -9,11 +9,11 @@ From (x^, y^, nu^), projected backward Euler with time step 1 / lambda solves, o
 for the augmented adjoint p = y + rho M_Y^-1 r, and then y = y^ + (p - y^) / (1 + rho lambda).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra import dot
+from .._algebra import Array, dot
 from .._fields import ActiveSet, Evaluation, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
@@ -30,7 +30,9 @@ class Trial:
     contraction: float = 0.0  # length of the simplified Newton step over that of the Newton step
 
 
-class HomotopyStep:
+class Step:
+    """What the active-set step and the barrier step share."""
+
     def __init__(
         self,
         problem: Problem,
@@ -41,26 +43,55 @@ class HomotopyStep:
         lam: float,
     ) -> None:
         self._problem, self._solver, self._start = problem, solver, start
-        self._derivatives, self._scales = derivatives, scales
-        self._damping = Damping.at(lam, scales, start.active.u != 0)
-        solver.prepare(derivatives, scales, self._damping, start.active)
+        self._derivatives, self._scales, self._lam = derivatives, scales, lam
+        self._comm = problem.state.comm
+        self._state_last = solver.order_for(derivatives).state_last
 
+    def _damping_on(self, active: ActiveSet) -> Damping:
+        damping = Damping.at(self._lam, self._scales, active.u != 0)
+        if self._state_last:
+            # Such a control needs no damping, and S_1 stays a mass matrix without it.
+            return replace(damping, f=np.zeros_like(damping.f))
+        return damping
+
+    def _prepare(self, damping: Damping, active: ActiveSet) -> None:
+        self._damping = damping
+        self._solver.prepare(self._derivatives, self._scales, damping, active)
+
+    def _curves_downwards(self, df: Array, du: Array) -> bool:
+        """Whether the step shows that the subproblem is not convex: it would head for a saddle."""
+        if self._derivatives.evidently_convex:
+            return False
+        damping, change = self._damping, self._derivatives.gradient_change(df, du)
+        return (
+            dot(self._comm, df, change.f + damping.f * df)
+            + dot(self._comm, du, change.u + (damping.u + damping.penalty) * du)
+            + dot(self._comm, change.p, change.p / damping.p)
+        ) < 0
+
+    def _contraction(self, x: Fields, correction: Fields) -> float:
+        """A step that is all rounding says nothing about the nonlinearity, hence the floor."""
+        norm = self._scales.norm
+        return norm(correction) / (norm(x.plus(self._start.x, -1.0)) + 1e-11 * norm(x) or 1.0)
+
+
+class ActiveSetStep(Step):
     def take(self, rtol: float) -> Trial:
+        problem, start = self._problem, self._start
+        self._prepare(self._damping_on(start.active), start.active)
         x = self._newton(rtol)
-        if not self._derivatives.evidently_convex and self._curves_downwards(x):
+        if self._curves_downwards((x.f - start.x.f) * (start.active.f == 0), x.u - start.x.u):
             return Trial(None)
-        if self._problem.linear_quadratic:
-            return Trial(self._finish(x, self._problem.evaluate(x)))
+        if problem.linear_quadratic:
+            return Trial(self._finish(x, problem.evaluate(x)))
         x, values = self._evaluate_where_defined(x)
-        if not is_finite(self._problem, values):
+        if not is_finite(problem, values):
             return Trial(None)
         correction = self._solver.solve(self._residual(x, values.gradient), max(rtol, 1e-2))
-        length = self._scales.norm(x.plus(self._start.x, -1.0))
-        # A step that is all rounding says nothing about the nonlinearity.
-        contraction = self._scales.norm(correction) / (length + 1e-11 * self._scales.norm(x) or 1.0)
+        contraction = self._contraction(x, correction)
         x = self._projected(x.plus(correction, -1.0))
-        values = self._problem.evaluate(x)
-        return Trial(self._finish(x, values) if is_finite(self._problem, values) else None, contraction)
+        values = problem.evaluate(x)
+        return Trial(self._finish(x, values) if is_finite(problem, values) else None, contraction)
 
     def _residual(self, x: Fields, gradient: Fields) -> Fields:
         start, damping = self._start, self._damping
@@ -72,24 +103,18 @@ class HomotopyStep:
         )
 
     def _newton(self, rtol: float) -> Fields:
-        """Active nodes go to their bounds first, or the penalty would swamp the tolerance."""
-        problem, start, lam = self._problem, self._start, self._damping.lam
+        """Active nodes first go as near to their bounds as the penalty outweighs their resistance.
+
+        Otherwise either the penalty or the kink would swamp the norm that the tolerance refers to.
+        """
+        problem, start = self._problem, self._start
         f, u, p = start.x
+        resistance = self._lam / (self._scales.sharp_state_lambda if self._state_last else 1.0)
         at_bound = problem.state.bound_at(start.active.u, u)
-        x = Fields(problem.control.bound_at(start.active.f, f), at_bound + (u - at_bound) * (lam / (1 + lam)), p)
+        nearer = at_bound + (u - at_bound) * (resistance / (1 + resistance))
+        x = Fields(problem.control.bound_at(start.active.f, f), nearer, p)
         gradient = start.values.gradient.plus(self._derivatives.gradient_change(x.f - f, x.u - u))
         return x.plus(self._solver.solve(self._residual(x, gradient), rtol), -1.0)
-
-    def _curves_downwards(self, x: Fields) -> bool:
-        """Whether the step shows that the subproblem is not convex: it would head for a saddle."""
-        start, damping, comm = self._start, self._damping, self._problem.state.comm
-        df, du = (x.f - start.x.f) * (start.active.f == 0), x.u - start.x.u
-        change = self._derivatives.gradient_change(df, du)
-        return (
-            dot(comm, df, change.f + damping.f * df)
-            + dot(comm, du, change.u + (damping.u + damping.penalty) * du)
-            + dot(comm, change.p, change.p / damping.p)
-        ) < 0
 
     def _evaluate_where_defined(self, x: Fields) -> tuple[Fields, Evaluation]:
         """Outside the bounds if possible, so that the contraction shows the nonlinearity alone."""
@@ -103,11 +128,17 @@ class HomotopyStep:
 
     def _finish(self, x: Fields, values: Evaluation) -> Iterate:
         problem, start, damping = self._problem, self._start, self._damping
-        # F_u = 0 gives the new multiplier without the penalty, which would amplify errors in u.
-        nu = -(values.gradient.u + damping.u * (x.u - start.x.u))
+        from .control import ENV
+        if damping.lam > ENV("SOFTL", 1) * self._scales.sharp_state_lambda:
+            growth = damping.penalty * (x.u - problem.state.bound_at(start.active.u, x.u))
+            # The next step's penalty is larger, and releases the nodes that this trend empties.
+            nu, ahead = start.nu + growth, start.nu + ENV("EXT", 5) * growth
+        else:
+            # So large a penalty would amplify the errors in u. F_u = 0 gives nu without it.
+            nu = ahead = -(values.gradient.u + damping.u * (x.u - start.x.u))
         active = ActiveSet(
             control_active_set(problem.control, x.f, values.gradient.f),
-            state_active_set(problem.state, x.u, nu, start.active.u),
+            state_active_set(problem.state, x.u, ahead, start.active.u),
         )
         nu = np.where((start.active.u != 0) & (active.u != 0), nu, 0.0)
         y = start.y + (x.p - start.y) / (1 + RHO * damping.lam)

@@ -176,9 +176,11 @@ class Model(Scope):
         dJ, dF = forms.of_objective, forms.of_pde
         K, B = self._matrix(forms.state_operator), self._matrix(forms.control_operator)
         if before is not None and forms.state_operator.constant:
-            diagonal, sums, symmetric = before.K_diagonal, before.K_row_sums, before.symmetric
+            diagonal, sums, symmetric = before.K_diagonal, before.K_reaction, before.symmetric
         else:
-            diagonal, sums = diagonal_of(K), row_sums(K)
+            # Convection vanishes on constants from one side or the other; reaction from neither.
+            by_columns = times(K, np.ones(len(free)), transpose=True)
+            diagonal, sums = diagonal_of(K), np.minimum(np.abs(row_sums(K)), np.abs(by_columns))
             symmetric = is_symmetric(scale(K, free, free))
         cross = [self._matrix(term) for term in (dJ.fu, dF.fu) if term is not None]
         return Linearisation(
@@ -194,6 +196,7 @@ class Model(Scope):
             sums,
             symmetric,
             forms.same_element,
+            self.linear_quadratic,
             self.extent,
         )
 

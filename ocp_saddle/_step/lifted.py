@@ -62,4 +62,7 @@ class Lifted(StateLast):
             factors = (schur.matched_operator, schur.weight)
             return schur.matching_inverse(*map(self._on_inactive, factors))
 
-        return [*super()._defaults(schur), lifted_adjoint, lifted_state]
+        def state() -> linalg.Inverse:
+            return schur.matching_inverse(schur.matched_operator, schur.weight)
+
+        return [schur.control_inverse, schur.weight_inverse, state, lifted_adjoint, lifted_state]

@@ -133,20 +133,19 @@ class StateLast(Order):
         return inverses
 
 
-def control_reaches_all_nodes(derivatives: Linearisation) -> bool:
-    """Whether B A_f^-1 B^T is mass-like and definite, whatever the active set."""
-    control, state = derivatives.control, derivatives.state
-    if derivatives.H_fu is not None or derivatives.H_ff.stiff or control.bounded:
+def admits_state_last(derivatives: Linearisation) -> bool:
+    """Whether S_1 = B A_f^-1 B^T is a weighted mass matrix at every step, and definite."""
+    control, state, H_ff = derivatives.control, derivatives.state, derivatives.H_ff
+    convex = derivatives.linear_quadratic and derivatives.evidently_convex
+    if not convex or H_ff.stiff or control.bounded:
         return False
-    reach = derivatives.reach(control.mass_diagonal, control.free)
-    return total(state.comm, state.free & (reach <= 0)) == 0
+    unreached = state.free & (derivatives.reach(H_ff.diagonal, control.free) <= 0)
+    costless = control.free & (H_ff.diagonal <= 0)
+    return total(state.comm, [np.sum(unreached), np.sum(costless)]) == 0
 
 
 def choose_order(derivatives: Linearisation) -> type[Order]:
+    """P_k needs accurate first blocks, and S_1 is exact only if the two spaces agree."""
     if "ORDER" in os.environ:
         return StateLast if os.environ["ORDER"] == "u" else Order
-    state = derivatives.state
-    observed = total(state.comm, state.free & (derivatives.H_uu.diagonal <= 0)) == 0
-    if control_reaches_all_nodes(derivatives) and (derivatives.same_element or not observed):
-        return StateLast
-    return Order
+    return StateLast if derivatives.same_element and admits_state_last(derivatives) else Order

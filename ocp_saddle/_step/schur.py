@@ -17,9 +17,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._algebra import Array, add, add_diagonal, diagonal_of, ratio, scale, times, total
+from .._algebra import Array, add, add_diagonal, diagonal_of, index_set, ratio, scale, times, total
 from .._fields import Nodes
 from .blocks import StepBlocks
+from .strip import StripCorrected, grow_strip
 
 ENV = lambda k, d: float(os.environ.get(k, d))
 
@@ -29,7 +30,7 @@ class Effort:
     """How accurately the blocks are inverted."""
 
     chebyshev_error: float = ENV("CHEB", 0.01)
-    cycles: int = int(ENV("CYC", 2))
+    cycles: int = int(ENV("CYC", 1))
     sweeps: int = int(ENV("SW", 1))
     factorise_operator: bool = False
     factorise_schur: bool = False
@@ -57,14 +58,25 @@ class SchurApproximations:
 
     def last_inverse(self) -> linalg.Inverse:
         H = self._derivatives.H_uu
-        if self._effort.factorise_schur and (self._state_last or not H.stiff):
-            return linalg.Cholesky(self._lumped_schur())
         weight = self.weight
         if H.stiff and not self._state_last:
             # Long waves would otherwise meet a weight far smaller than the one N was matched to.
             missing = H.at_wave_number(self._crossover) - H.mass_part
             weight = add_diagonal(self._own(weight.copy()), missing * self._state.free)
-        return self.matching_inverse(self.matched_operator, weight)
+            return self.matching_inverse(self.matched_operator, weight)
+        if self._effort.factorise_schur:
+            return linalg.Cholesky(self._lumped_schur(np.ones_like(self._state.free))[1])
+        inverse = self.matching_inverse(self.matched_operator, weight)
+        strip = self._strip()
+        return inverse if strip is None else StripCorrected(inverse, strip, *self._lumped_schur(strip))
+
+    def _strip(self) -> Array | None:
+        state, K_diagonal = self._state, np.abs(self._derivatives.K_diagonal)
+        if state.dimension != 2 or self._derivatives.H_ff.stiff:
+            return None
+        # Where N outweighs K the plate is rigid, and its bending length is below the mesh size.
+        edge = (self._smoothness(self._n) < ENV("EDGE", 0.7)) & state.free
+        return grow_strip(state, edge, state.free & (self._n < ENV("SOFT", 0.1) * K_diagonal) | edge)
 
     def matching_inverse(self, operator: PETSc.Mat, weight: PETSc.Mat) -> linalg.Inverse:
         """The factor centres the eigenvalues on one: from [1/2, 1] to [1/sqrt 2, sqrt 2]."""
@@ -97,10 +109,12 @@ class SchurApproximations:
         return self._derivatives.H_ff.at_wave_number(self._crossover) + self._damping.f
 
     @cached_property
+    def _reach(self) -> Array:
+        return self._derivatives.reach(self._a, self._blocks._movable)
+
+    @cached_property
     def _c(self) -> Array:
-        c = self._derivatives.reach(self._a, self._blocks._movable) + self._damping.p
-        floor = self._scales.w_p * self._state.mass_diagonal if self._state_last else 0.0
-        return np.maximum(c, floor)
+        return self._reach + self._damping.p
 
     @cached_property
     def _h(self) -> Array:
@@ -123,7 +137,7 @@ class SchurApproximations:
     @cached_property
     def weight(self) -> PETSc.Mat:
         if self._state_last:
-            return self._weighted_mass(self._c, 0.0, self._scales.w_p)
+            return self._weighted_mass(self._reach, self._damping.p, self._scales.w_p)
         return self.state_model
 
     @cached_property
@@ -139,13 +153,21 @@ class SchurApproximations:
         return add_diagonal(matrix, np.where(state.free, lumped, fixed * state.lumped))
 
     @cached_property
+    def _n(self) -> Array:
+        state, K_low = self._state, self._scales.K_low
+        n = np.maximum(np.sqrt(self._h * self._c), 1e-5 * K_low * state.mass_diagonal)
+        # A weak N that sits in a thin layer does better spread thin: it would act as a boundary
+        # condition, and the count would grow with the mesh.
+        strength = np.sqrt(state.mean((n / state.mass_diagonal) ** 2)) / K_low
+        if strength < ENV("WEAK", 3):
+            n = np.minimum(n, max(strength, 1.0) * K_low * state.mass_diagonal)
+        return n
+
+    @cached_property
     def matched_operator(self) -> PETSc.Mat:
         """K + N, or K^T + N if the state comes last."""
-        state, K_low = self._state, self._scales.K_low
+        state, K_low, n = self._state, self._scales.K_low, self._n
         weight = self._c if self._state_last else self._h
-        n = np.maximum(np.sqrt(self._h * self._c), 1e-5 * K_low * state.mass_diagonal)
-        if ENV("N0", 0):
-            n = np.minimum(n, ENV("N0", 0) * K_low * state.mass_diagonal)
         # Across a jump N must not couple the heavy node to the light one, so it is lumped there.
         consistent = n * np.minimum(self._smoothness(n), np.sqrt(self._smoothness(weight)))
         N = self._weighted_mass(consistent, n - consistent, K_low)
@@ -160,21 +182,26 @@ class SchurApproximations:
         density = diagonal / self._state.mass_diagonal
         return np.minimum(ratio(1.0, density * self._state.smoothed(1 / density)), 1.0)
 
-    def _lumped_schur(self) -> PETSc.Mat:
-        """The last Schur complement, sparse because the blocks before it are lumped."""
-        K, B = self._blocks.K, self._blocks.B
-        if self._state_last:
-            schur = self._gram(self._own(K.transpose(PETSc.Mat())), self._c)
-            add(schur, 1.0, self.state_model)
-        else:
-            schur = add(self._gram(K, self._h), 1.0, self._gram(B, self._a))
-            add(schur, 1.0, self._blocks.adjoint_block)
-        return add_diagonal(schur, 1e-15 * diagonal_of(schur))
+    def _lumped_schur(self, selected: Array) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The last Schur complement, sparse because the blocks before it are lumped.
 
-    def _gram(self, operator: PETSc.Mat, weights: Array) -> PETSc.Mat:
-        """operator diag(weights)^-1 operator^T."""
-        right = scale(self._own(operator.transpose(PETSc.Mat())), 1 / weights, None)
-        return self._own(operator.matMult(right))
+        Gives its selected columns, and the square block of those.
+        """
+        blocks, state = self._blocks, self._state
+        chosen = self._own(index_set(selected, blocks.K))
+        every = self._own(index_set(np.ones_like(selected), blocks.K))
+        LU = ENV("LUMP", 1)
+        if self._state_last:
+            K_T = self._own(blocks.K.createSubMatrix(every, chosen))
+            columns = self._own(blocks.K.transposeMatMult(scale(K_T, 1 / (LU*self._c), None)))
+            add(columns, 1.0, self._own(self.state_model.createSubMatrix(every, chosen)))
+        else:
+            columns = self._own(blocks.adjoint_block.createSubMatrix(every, chosen))
+            for operator, weights in ((blocks.K, LU*self._h), (blocks.B, LU*self._a)):
+                rows = self._own(operator.createSubMatrix(chosen))
+                add(columns, 1.0, self._own(operator.matMult(scale(self._own(rows.transpose(PETSc.Mat())), 1 / weights, None))))
+        block = self._own(columns.createSubMatrix(chosen))
+        return columns, add_diagonal(block, 1e-15 * diagonal_of(block))
 
     def _own(self, matrix: PETSc.Mat) -> PETSc.Mat:
         return self._blocks._scope.own(matrix)

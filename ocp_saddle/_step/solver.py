@@ -11,6 +11,7 @@ from .._algebra import Array, Scope, as_vec, log_stage, total
 from .._fields import ActiveSet, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
+from ..linalg._options import options
 from .blocks import Damping, StepBlocks
 from .orders import Order, Replacements, choose_order
 from .schur import Effort
@@ -46,6 +47,7 @@ class StepSolver(Scope):
         self._stop_requested, self._fixed_order = stop_requested, order
         self._effort = effort or Effort()
         self._step = self.own(Scope())
+        self._spare_percent = 100
         self.iterations: list[int] = []
         self.notes: list[str] = []
 
@@ -55,8 +57,12 @@ class StepSolver(Scope):
         self._arguments = (derivatives, scales, damping, active)
         self._step.close()
         self._ksp: PETSc.KSP | None = None
-        order = self._fixed_order or choose_order(derivatives)
-        self.order = order(StepBlocks(self._step, *self._arguments))
+        self.order = self.order_for(derivatives)(StepBlocks(self._step, *self._arguments))
+
+    def order_for(self, derivatives: Linearisation) -> type[Order]:
+        """Chosen once, so that the names of the blocks keep their meaning."""
+        self._fixed_order = self._fixed_order or choose_order(derivatives)
+        return self._fixed_order
 
     def release(self) -> None:
         self._step.close()
@@ -70,7 +76,8 @@ class StepSolver(Scope):
             return loads
         while True:
             try:
-                return self.order.unpack(size * self._solve_packed(self.order.pack(loads) / size, rtol))
+                solution = self._solve_packed(self.order.pack(loads) / size, rtol)
+                return self.order.unpack(size * solution)
             except InnerFailure as failure:
                 if not self.strengthen(str(failure)):
                     raise
@@ -113,12 +120,19 @@ class StepSolver(Scope):
         return solution
 
     def _solve_directly(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._ksp is None:
-            with log_stage("preconditioner"):
-                self._ksp = self._step.own(linalg.LU(self.order.sparse_matrix()))
-                self._ksp.set_up("direct_")
-        with log_stage("linear solve"):
-            self._ksp.apply(b, x)
+        while True:
+            if self._ksp is None:
+                # Pivoting in these systems can need far more room than MUMPS estimates.
+                room = options({"direct_mat_mumps_icntl_14": self._spare_percent})
+                with log_stage("preconditioner"), room:
+                    self._ksp = self._step.own(linalg.LU(self.order.sparse_matrix()))
+                    self._ksp.set_up("direct_")
+            with log_stage("linear solve"):
+                self._ksp.apply(b, x)
+            if np.isfinite(x.norm()) or self._spare_percent > 5000:
+                break
+            self._spare_percent *= 4
+            self.prepare(*self._arguments)
         self.iterations.append(1)
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:

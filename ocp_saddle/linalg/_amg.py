@@ -52,6 +52,7 @@ class AMG(KspInverse):
         return {
             "pc_hypre_boomeramg_max_iter": self._cycles,
             "pc_hypre_boomeramg_tol": 0.0,
+            "pc_hypre_boomeramg_no_CF": True,  # one pass over the rows in place of two
             "pc_hypre_boomeramg_grid_sweeps_all": self._sweeps,
         }
 

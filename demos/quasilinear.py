@@ -1,0 +1,20 @@
+"""Makes the PDE nonlinear: -div((10^-p + 10^p u^2) grad u) = f, from forms/quasilinear.py.
+
+Each step is now a Newton step and a simplified one, so the MINRES column shows two counts. If the
+second step is not the shorter, the step is rejected and lambda rises. No first guess is needed.
+"""
+
+import ocp_saddle as ocp
+from ocp_saddle.forms import quasilinear
+
+problem = quasilinear.build(ocp.geometry.unit_square(1 / 32), p=1)
+
+# A solve that stops short raises an error, which carries what was reached.
+try:
+    problem.solve(max_outer=5, verbose=True)
+except ocp.ConvergenceError as error:
+    early = error.result
+
+# Solving again goes on from there.
+result = problem.solve(verbose=True)
+result.plot("quasilinear.png")
