@@ -13,8 +13,8 @@ from ._fields import Fields, Nodes
 class Curvature:
     """A diagonal block of the Hessian, `exact`, and a positive semi-definite `model` of it.
 
-    The model keeps the objective's part where that is trustworthy. What the rest adds to the size
-    of the diagonal enters as a weighted mass matrix, or as a stiffness matrix if it acts like one.
+    The model keeps the objective's part where that is trustworthy. The rest enters as a weighted
+    mass matrix of its size, or as a stiffness matrix if it acts like one.
     """
 
     def __init__(
@@ -22,32 +22,38 @@ class Curvature:
         scope: Scope,
         nodes: Nodes,
         exact: PETSc.Mat,
-        of_objective: PETSc.Mat | None,
+        of_objective: PETSc.Mat,
         objective_is_quadratic: bool,
         laplace: PETSc.Mat | None = None,
     ) -> None:
         self._nodes, self.exact = nodes, exact
         self.exact_diagonal = diagonal_of(exact)
         kept = None
-        if of_objective is not None and self._is_nonnegative(of_objective):
+        if self._is_nonnegative(of_objective):
             kept = of_objective if objective_is_quadratic or self._is_stiff(of_objective) else None
         self.convex = kept is exact
         self.model = exact if self.convex else self._convex_model(scope, kept, laplace)
         self.diagonal = diagonal_of(self.model)
         self.stiff = self._is_stiff(self.model)
+        self.without_pde = self
+        if of_objective is not exact:
+            self.without_pde = Curvature(scope, nodes, of_objective, of_objective, objective_is_quadratic, laplace)
 
     def _convex_model(
         self, scope: Scope, kept: PETSc.Mat | None, laplace: PETSc.Mat | None
     ) -> PETSc.Mat:
         nodes = self._nodes
         kept_diagonal, kept_sums = (0.0, 0.0) if kept is None else (diagonal_of(kept), row_sums(kept))
-        excess = np.maximum(np.abs(self.exact_diagonal) - kept_diagonal, 0.0)
         rest = (self.exact_diagonal - kept_diagonal, row_sums(self.exact) - kept_sums)
         if laplace is not None and self._diagonal_dominates(*rest):
+            excess = np.maximum(np.abs(self.exact_diagonal) - kept_diagonal, 0.0)
             model = scope.own(laplace.copy())
             model.scale(total(nodes.comm, excess) / total(nodes.comm, diagonal_of(laplace)))
         else:
-            root = np.sqrt(excess / nodes.mass_diagonal)
+            excess = self.exact if kept is None else add(scope.own(self.exact.copy()), -1.0, kept)
+            # By whole rows: P_k suffers from too small a model, and diagonals can cancel.
+            squares = times(scope.own(squared_entries(excess)), 1 / nodes.mass_diagonal)
+            root = (squares / (nodes.mass_diagonal * nodes.overlap)) ** 0.25
             model = scale(scope.own(nodes.mass.copy()), root, root)
             self.convex = not self._diagonal_dominates(*rest) and self._is_nonnegative(self.exact)
         return model if kept is None else add(model, 1.0, kept)
@@ -67,6 +73,10 @@ class Curvature:
         """Derivatives cancel in the row sums. Those of a mass matrix exceed its diagonal."""
         comm = self._nodes.comm
         return total(comm, np.abs(diagonal)) > 1.5 * total(comm, np.abs(sums))
+
+    def size(self, k_squared: float) -> float:
+        """On waves exp(i k x), as a mean multiple of the mass matrix."""
+        return self._nodes.mean(self.at_wave_number(k_squared) / self._nodes.mass_diagonal)
 
     def at_wave_number(self, k_squared: float) -> Array:
         """The diagonal of the mass-like matrix that acts as the model does on waves exp(i k x)."""

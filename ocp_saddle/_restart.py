@@ -53,16 +53,13 @@ class Restart:
         sides = []
         for nodes, name in ((model.control, "control_active"), (model.state, "state_active")):
             # After interpolation, only nodes between two active ones stay active.
-            side = (np.sign(self[name]) * (np.abs(self[name]) > ENV("THR", 0.75))).astype(np.int8)
+            side = (np.sign(self[name]) * (np.abs(self[name]) > 0.75)).astype(np.int8)
             sides.append(side * np.isfinite(nodes.bound_at(side, 0.0)))
         active = ActiveSet(*sides)
         if not model.linear_quadratic:
             x = x._replace(f=model.control.bound_at(active.f, x.f))
         nu = self["state_multiplier"] * model.state.lumped * (active.u != 0)
         return Iterate(x, x.p, nu, active, check_finite(model, x))
-
-
-from ._outer.control import ENV
 
 
 def cold_start(model: Model) -> Iterate:

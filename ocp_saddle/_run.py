@@ -23,7 +23,7 @@ from ._result import Result, Step
 from ._settings import Settings
 from ._statement.model import Model, Statement
 from ._statement.nodal import owned, write
-from ._step.lifted import PAPER_LAMBDA, Lifted
+from ._step.lifted import Lifted
 from ._step.orders import admits_state_last
 from ._step.solver import Interrupted, StepSolver
 from .linalg._options import options
@@ -97,12 +97,11 @@ class _Run(ExitStack):
     def _start(self, restart: Restart | None) -> Homotopy:
         model, rtol = self._model, self._settings.rtol
         start = cold_start(model) if restart is None else restart.iterate(model)
-        lam = None if restart is None else restart.lam
+        kind: Start = "cold" if restart is None else "refined" if restart.refined else "changed"
         if self._settings.lifted:
             check_liftable(model, start.x)
-            lam = lam or PAPER_LAMBDA
-        kind: Start = "cold" if restart is None else "refined" if restart.refined else "changed"
-        return Homotopy(model, self._solver, start, rtol, kind, lam)
+            kind = "paper"
+        return Homotopy(model, self._solver, start, rtol, kind, restart.lam if restart else None)
 
     def _iterate(self) -> Verdict | None:
         loop, settings = self._loop, self._settings

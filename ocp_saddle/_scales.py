@@ -79,9 +79,12 @@ def measure_scales(derivatives: Linearisation, point: Fields, values: Evaluation
     K_low = min(_geometric_mean(state, diffusion + reaction) or 1.0, K_high)
     load = total(state.comm, np.abs(row_sums(derivatives.B)))
     gain = load / (K_low * np.sqrt(state.volume * control.volume))
-    cost = control.mean(derivatives.H_ff.at_wave_number(k_squared) / control.mass_diagonal)
-    observation = state.mean(derivatives.H_uu.at_wave_number(k_squared) / state.mass_diagonal)
-    w_u = observation + (cost / gain**2 if gain > 0 else 0.0)
+    H_ff, H_uu = derivatives.H_ff, derivatives.H_uu
+    cost, observation = H_ff.without_pde.size(k_squared), H_uu.without_pde.size(k_squared)
+    per_state = 1 / gain**2 if gain > 0 else 0.0
+    # The PDE's curvature grows with the adjoint, and that with w_u. At full weight it would run away.
+    with_pde = H_uu.size(k_squared) + H_ff.size(k_squared) * per_state
+    w_u = float(np.sqrt(with_pde) * np.sqrt(observation + cost * per_state))
     w_u = w_u or _linear_weight(derivatives, point, values, gain)
     w_f = w_u * gain**2 or cost or w_u
     return Scales(control, state, k_squared, K_low, K_high, gain, cost, observation, w_f, w_u)

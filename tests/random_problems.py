@@ -4,15 +4,13 @@ As a script it solves and checks the seeds that it is given, on any number of ra
 """
 
 import sys
-from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from mpi4py import MPI
+from problems import Case, check_optimality
 
 import ocp_saddle as ocp
-from ocp_saddle._compat.fem import add_ghosts_to_owners
-from ocp_saddle._jit import compile_form
 
 # isort: split
 from dolfinx import fem, mesh
@@ -58,22 +56,6 @@ def tagged_domain(cells, fine=False):
         mesh.meshtags(grid, dim, every_cell, np.where(cell_x < 0.5, 1, 2).astype(np.int32)),
         mesh.meshtags(grid, dim - 1, facets, facet_groups.astype(np.int32)),
     )
-
-
-@dataclass
-class Case:
-    """The keywords of a ControlProblem. Bounds are None or Functions."""
-
-    objective: ufl.Form
-    pde: ufl.Form
-    state: fem.Function
-    control: fem.Function
-    bcs: list
-    control_bounds: tuple = (None, None)
-    state_bounds: tuple = (None, None)
-
-    def problem(self):
-        return ocp.ControlProblem(**vars(self))
 
 
 def nodal(like, values):
@@ -152,45 +134,6 @@ def feasible_state_bounds(case, varying):
     low = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
     high = comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
     return nodal(case.state, low - 0.01), nodal(case.state, high + 0.01)
-
-
-def assembled(form):
-    load = fem.Function(form.arguments()[0].ufl_function_space())
-    fem.assemble_vector(load.x.array, compile_form(form))
-    add_ghosts_to_owners(load)
-    return load.x.array[: load.function_space.dofmap.index_map.size_local]
-
-
-def peak(values):
-    return MPI.COMM_WORLD.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
-
-
-def check_optimality(case, result, tolerance=1e-6):
-    """Assemble the first-order conditions afresh, from the user's forms and the adjoint alone."""
-    u, f, v = case.state, case.control, case.pde.arguments()[0]
-    pairing = ufl.replace(case.pde, {v: result.adjoint})
-    residual = assembled(case.pde)
-    fixed = np.zeros(len(u.x.array), dtype=bool)
-    for condition in case.bcs:
-        fixed[condition.dof_indices()[0]] = True
-    free = ~fixed[: len(residual)]
-    for unknown, bounds, movable in ((f, case.control_bounds, True), (u, case.state_bounds, free)):
-        test = ufl.TestFunction(unknown.function_space)
-        by_objective, by_pde = (
-            assembled(ufl.derivative(form, unknown, test)) for form in (case.objective, pairing)
-        )
-        gradient, values = (by_objective + by_pde) * movable, unknown.x.array[: len(by_pde)]
-        for bound, side in zip(bounds, (-1, 1), strict=True):
-            if bound is not None:
-                excess = side * (values - bound.x.array[: len(values)])
-                assert peak(np.maximum(excess, 0) * (by_objective + by_pde != 0)) <= 1e-14
-                gradient[(excess >= 0) & (side * gradient < 0)] = 0.0
-        assert peak(gradient) <= tolerance * max(peak(by_objective), peak(by_pde))
-    kept = u.x.array.copy()
-    u.x.array[:] = 0.0
-    loads = assembled(case.pde)
-    u.x.array[:] = kept
-    assert peak(residual * free) <= tolerance * max(peak(loads), peak(residual))
 
 
 def solve_and_check(seed):

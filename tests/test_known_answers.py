@@ -3,17 +3,12 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
-from mpi4py import MPI
+from problems import square
 from ufl import dot, grad, pi
 
 import ocp_saddle as ocp
 from ocp_saddle.forms import boundary_control, convection, poisson, quasilinear, state_constraints
-from ocp_saddle.geometry import Domain, unit_disc
-
-
-def square(n):
-    return Domain(mesh.create_unit_square(MPI.COMM_WORLD, n, n))
+from ocp_saddle.geometry import unit_disc
 
 
 def unknowns(domain):
@@ -133,5 +128,5 @@ def test_disc_converges_at_second_order(alpha, limit):
         result = state_constraints.build(domain, alpha).solve()
         assert result.state.x.array.max() == 0.5
         errors.append(result.objective - limit)
-    assert abs(errors[-1]) < 2e-4 * limit
+    assert abs(4 * errors[-1] - errors[-2]) / 3 < 2e-5 * limit  # extrapolated
     assert order(errors) > 1.7

@@ -124,8 +124,7 @@ class BarrierStep(Step):
             return Trial(None)
         contraction = 0.0
         if not self._problem.linear_quadratic:
-            linear = start.values.gradient.plus(self._derivatives.full_change(direction.dx), length)
-            contraction = self._contraction(x, self._solver.solve(values.gradient.plus(linear, -1.0), 1e-2))
+            _, contraction = self._simplified_step(x, values)
         on_f, on_u = (
             Slacks(s + length * ds, z + length * dz, (1 - length) * gap)
             for (s, z, gap), ds, dz in zip(self._slacks, direction.ds, direction.dz, strict=True)

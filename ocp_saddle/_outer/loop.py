@@ -7,19 +7,23 @@ from typing import Literal
 import numpy as np
 
 from .._algebra import total
+from .._errors import UnboundedError
 from .._fields import ActiveSet
 from .._result import Step
 from .._scales import measure_scales
 from .._step.solver import InnerFailure, StepSolver
-from .barrier import BarrierStep, centred
-from .control import ENV, StepControl, Watchdog
+from .barrier import BarrierStep
+from .control import ACCURATE, LOOSE, StepControl
 from .diagnosis import Diagnosis, Verdict
+from .fallback import Fallback
 from .iterate import Iterate, Problem, on_bounds
 from .optimality import measure_optimality, multiplier
-from .saddle import descent_direction
+from .saddle import descent_direction, moved_along
 from .step import ActiveSetStep, Trial
 
-Start = Literal["cold", "changed", "refined"]
+# "paper" is the plain active-set loop of the five-block system, which has no room for a barrier.
+Start = Literal["cold", "changed", "refined", "paper"]
+_PAPER_LAMBDA = 1e-10
 
 
 class Homotopy:
@@ -38,16 +42,22 @@ class Homotopy:
         self._comm = problem.state.comm
         self._start_length: float | None = None
         self._move_to(start)
-        self.control = StepControl(lam or self._first_lambda(kind), rtol, problem.linear_quadratic)
-        self._diagnosis, self._watchdog = Diagnosis(start, self._scales), Watchdog()
-        self._barrier, self._cross_at, self._strikes, self._last = None, ENV("X", 1e-2), 0, np.inf
-        self._best = (np.inf, start, self.control.lam)
+        self._plain = kind == "paper"
+        self._begin(_PAPER_LAMBDA if self._plain else lam or self._first_lambda(kind))
+
+    def _begin(self, lam: float) -> None:
+        loose = ACCURATE if self._plain else LOOSE
+        self.control = StepControl(lam, self._rtol, self._problem.linear_quadratic, loose)
+        self._diagnosis = Diagnosis(self.iterate, self._scales)
+        self._fallback = None
+        if self._bounded and not self._plain:
+            self._fallback = Fallback(self._problem, self.control, self.iterate, self._convex)
 
     def _first_lambda(self, kind: Start) -> float:
         sharp = self._scales.sharp_lambda
         if self._convex and not self._bounded:
             return 1e-10 * sharp
-        return {"cold": ENV("L0", 1.0), "changed": np.sqrt(sharp) / 30, "refined": ENV("WARM", 1.0) * sharp}[kind]
+        return {"cold": 1.0, "changed": np.sqrt(sharp) / 30, "refined": sharp}[kind]
 
     @property
     def _convex(self) -> bool:
@@ -79,7 +89,14 @@ class Homotopy:
         return self._derivatives.evidently_convex or not self._leave_saddle()
 
     def diagnose(self) -> Verdict | None:
-        return self._diagnosis.of(self.iterate, self.control.lam)
+        verdict = self._diagnosis.of(self.iterate, self.control.lam)
+        if verdict is None or verdict.error is UnboundedError:
+            return verdict
+        if self._fallback is None or self._fallback.used:
+            return verdict
+        # A wrong active set can drive the multipliers up too, so the barrier has the last word.
+        self._switch_to(self._fallback.start_barrier(self._scales))
+        return None
 
     def step(self) -> Step:
         began, solves = time.perf_counter(), len(self._solver.iterations)
@@ -88,10 +105,9 @@ class Homotopy:
         accepted = trial.iterate is not None and self.control.contracts(trial.contraction)
         if accepted and trial.iterate is not None:
             self._move_to(trial.iterate)
-            changed = [np.sum(a != b) for a, b in zip(before.active, self.iterate.active, strict=True)]
-            changes = int(total(self._comm, changed))
-            self.control.accept(trial.contraction, changes if before.slacks is None else 0, self._scales)
-            if ENV("DBG", 0): print(f"      theta {trial.contraction:.2g} changes {changes} parts", ["%.1e" % x for x in self.optimality.parts], "sharp %.1e" % self._scales.sharp_lambda, before.slacks is not None)
+            sides = zip(before.active, self.iterate.active, strict=True)
+            changes = int(total(self._comm, [np.sum(old != new) for old, new in sides]))
+            self.control.accept(trial.contraction, changes * (before.slacks is None), self._scales)
         else:
             self.control.reject()
         record = Step(
@@ -104,9 +120,19 @@ class Homotopy:
             seconds=time.perf_counter() - began,
             accepted=accepted,
         )
-        if accepted and trial.contraction < 0.1:  # otherwise the nonlinearity sets the pace
-            self._watch(changes, lam)
+        if accepted and self._fallback is not None and record.residual > self._rtol:
+            linear = trial.contraction < 0.1
+            self._switch_to(
+                self._fallback.after_step(
+                    self.iterate, self.optimality, self._scales, changes, linear
+                )
+            )
         return record
+
+    def _switch_to(self, iterate: Iterate | None) -> None:
+        if iterate is not None:
+            self._solver.notes.append("the active sets did not settle, so a barrier smoothed them")
+            self._move_to(iterate)
 
     def _try_step(self) -> Trial:
         kind = ActiveSetStep if self.iterate.slacks is None else BarrierStep
@@ -118,45 +144,6 @@ class Homotopy:
         except InnerFailure as failure:
             self._solver.notes.append(f"{failure}, so the step was shortened")
             return Trial(None)
-
-    def _watch(self, changes: int, lam: float) -> None:
-        """When progress stalls: solve more accurately, then smooth the active sets."""
-        residual = self.optimality.residual
-        if self._cross_over(residual):
-            return
-        if residual < self._best[0]:
-            self._best = (residual, self.iterate, lam)
-        self._watchdog.observe(residual, changes)
-        if self.iterate.slacks is not None or residual <= self._rtol:
-            return
-        _, best, best_lam = self._best
-        exploding = self._scales.primal_norm(self.iterate.x) > 10 * self._scales.primal_norm(best.x)
-        if self._watchdog.setback:
-            self.control.tighten()
-        if changes and (exploding or self._watchdog.stalled):
-            self._solver.notes.append("the active sets did not settle, so they were smoothed by a barrier")
-            self._move_to(centred(self._problem, best, self._scales))
-            self.control.lam = self._scales.sharp_lambda if self._convex else max(best_lam, 1e-2)
-
-    def _cross_over(self, residual: float) -> bool:
-        """Near the solution active sets finish sooner than the barrier. If not, it resumes."""
-        if residual <= self._rtol:
-            return True
-        if self.iterate.slacks is not None and residual < self._cross_at:
-            self._barrier, self._cross_at = (self.iterate, residual, self.control.lam), residual / 100
-            self._move_to(replace(self.iterate, x=self.optimality.x, values=self.optimality.values, slacks=None))
-            self.control.lam = 1e-6 * self._scales.sharp_lambda
-            self.control._loose = 1e-5
-        elif self.iterate.slacks is None and self._barrier is not None:
-            iterate, mark, lam = self._barrier
-            if residual > 0.5 * mark:
-                self._strikes += 1
-                if self._strikes >= ENV("STR", 2):
-                    self._move_to(iterate)
-                    self.control.lam, self._strikes = lam, 0
-            else:
-                self._barrier = (iterate, residual, lam)
-        return self._barrier is not None
 
     def _leave_saddle(self) -> bool:
         problem, x, gradient = self._problem, self.optimality.x, self.optimality.values.gradient
@@ -172,10 +159,7 @@ class Homotopy:
         if direction is None:
             return False
         self._solver.notes.append("the iteration met a saddle point and went on downhill")
-        length = 0.1 * (self._scales.primal_norm(x) or 1.0) / self._scales.primal_norm(direction)
-        candidates = [x.plus(direction._replace(p=0 * x.p), sign * length) for sign in (1, -1)]
-        candidates = [point._replace(f=problem.control.clip(point.f)) for point in candidates]
-        x = max(candidates, key=lambda point: self._scales.primal_norm(point.plus(self.optimality.x, -1)))
-        self._move_to(replace(self.iterate, x=x, y=x.p, active=held, values=problem.evaluate(x), slacks=None))
-        self.control.lam, self._watchdog, self._best = 1.0, Watchdog(), (np.inf, self.iterate, 1.0)
+        x = moved_along(direction, x, problem, self._scales)
+        self._move_to(Iterate(x, x.p, self.iterate.nu, held, problem.evaluate(x)))
+        self._begin(1.0)
         return True

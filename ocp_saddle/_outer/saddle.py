@@ -9,6 +9,7 @@ from .._linearisation import Linearisation
 from .._scales import Scales
 from .._step.blocks import Damping
 from .._step.solver import StepSolver
+from .iterate import Problem
 
 _DIRECTIONS = 6
 _SIGNIFICANT = 1e-2  # of the convex model's curvature; far above the errors of the solves
@@ -58,3 +59,11 @@ def descent_direction(
     if curvatures[0] > -_SIGNIFICANT:
         return None
     return Fields(*(weights[:, 0] @ np.array(parts) for parts in zip(*basis, strict=True)))
+
+
+def moved_along(direction: Fields, x: Fields, problem: Problem, scales: Scales) -> Fields:
+    """A tenth of its own length from x, in whichever sense the bounds leave more room."""
+    length = 0.1 * (scales.primal_norm(x) or 1.0) / scales.primal_norm(direction)
+    ends = [x.plus(direction._replace(p=0 * x.p), sign * length) for sign in (1, -1)]
+    ends = [end._replace(f=problem.control.clip(end.f)) for end in ends]
+    return max(ends, key=lambda end: scales.primal_norm(end.plus(x, -1.0)))

@@ -9,6 +9,7 @@ From (x^, y^, nu^), projected backward Euler with time step 1 / lambda solves, o
 for the augmented adjoint p = y + rho M_Y^-1 r, and then y = y^ + (p - y^) / (1 + rho lambda).
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +31,7 @@ class Trial:
     contraction: float = 0.0  # length of the simplified Newton step over that of the Newton step
 
 
-class Step:
+class Step(ABC):
     """What the active-set step and the barrier step share."""
 
     def __init__(
@@ -46,6 +47,10 @@ class Step:
         self._derivatives, self._scales, self._lam = derivatives, scales, lam
         self._comm = problem.state.comm
         self._state_last = solver.order_for(derivatives).state_last
+
+    @abstractmethod
+    def take(self, rtol: float) -> Trial:
+        """Solve for the step, with `rtol` as the loosest inner tolerance."""
 
     def _damping_on(self, active: ActiveSet) -> Damping:
         damping = Damping.at(self._lam, self._scales, active.u != 0)
@@ -69,10 +74,17 @@ class Step:
             + dot(self._comm, change.p, change.p / damping.p)
         ) < 0
 
-    def _contraction(self, x: Fields, correction: Fields) -> float:
-        """A step that is all rounding says nothing about the nonlinearity, hence the floor."""
-        norm = self._scales.norm
-        return norm(correction) / (norm(x.plus(self._start.x, -1.0)) + 1e-11 * norm(x) or 1.0)
+    def _simplified_step(self, x: Fields, values: Evaluation) -> tuple[Fields, float]:
+        """The simplified Newton step from x, and the contraction.
+
+        It corrects for the nonlinearity alone, as errors of a loose solve must not pass for that.
+        """
+        start, norm = self._start, self._scales.norm
+        dx = x.plus(start.x, -1.0)
+        linear = start.values.gradient.plus(self._derivatives.full_change(dx))
+        correction = self._solver.solve(values.gradient.plus(linear, -1.0), 0.1)
+        # A step that is all rounding says nothing about the nonlinearity, hence the floor.
+        return correction, norm(correction) / (norm(dx) + 1e-11 * norm(x) or 1.0)
 
 
 class ActiveSetStep(Step):
@@ -87,8 +99,7 @@ class ActiveSetStep(Step):
         x, values = self._evaluate_where_defined(x)
         if not is_finite(problem, values):
             return Trial(None)
-        correction = self._solver.solve(self._residual(x, values.gradient), max(rtol, 1e-2))
-        contraction = self._contraction(x, correction)
+        correction, contraction = self._simplified_step(x, values)
         x = self._projected(x.plus(correction, -1.0))
         values = problem.evaluate(x)
         return Trial(self._finish(x, values) if is_finite(problem, values) else None, contraction)
@@ -128,11 +139,10 @@ class ActiveSetStep(Step):
 
     def _finish(self, x: Fields, values: Evaluation) -> Iterate:
         problem, start, damping = self._problem, self._start, self._damping
-        from .control import ENV
-        if damping.lam > ENV("SOFTL", 1) * self._scales.sharp_state_lambda:
+        if damping.lam > self._scales.sharp_state_lambda:
             growth = damping.penalty * (x.u - problem.state.bound_at(start.active.u, x.u))
             # The next step's penalty is larger, and releases the nodes that this trend empties.
-            nu, ahead = start.nu + growth, start.nu + ENV("EXT", 5) * growth
+            nu, ahead = start.nu + growth, start.nu + 5 * growth
         else:
             # So large a penalty would amplify the errors in u. F_u = 0 gives nu without it.
             nu = ahead = -(values.gradient.u + damping.u * (x.u - start.x.u))

@@ -19,8 +19,7 @@ from .._fields import ActiveSet, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
 
-import os
-RHO = float(os.environ.get("RHO", 0.1))  # the augmented Lagrangian's parameter
+RHO = 0.1  # the augmented Lagrangian's parameter
 
 
 @dataclass(frozen=True)

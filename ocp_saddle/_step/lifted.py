@@ -13,20 +13,19 @@ from petsc4py import PETSc
 from .. import linalg
 from .._algebra import Array, index_set
 from .._fields import Fields
+from .blocks import StepBlocks
 from .orders import StateLast, negated
 from .schur import SchurApproximations
-
-PAPER_LAMBDA = 1e-10
 
 
 class Lifted(StateLast):
     label = "(control, adjoint, state, lifted adjoint, lifted state)"
     names = ("control", "adjoint", "state", "lifted_adjoint", "lifted_state")
 
-    def __post_init__(self) -> None:
+    def __init__(self, blocks: StepBlocks) -> None:
         """The lifted pair takes the place of the penalty."""
-        damping = self.blocks._damping
-        self.blocks._damping = replace(damping, penalty=np.zeros_like(damping.penalty))
+        damping = replace(blocks._damping, penalty=np.zeros_like(blocks._damping.penalty))
+        super().__init__(replace(blocks, _damping=damping))
 
     def pack(self, loads: Fields) -> Array:
         lifted = np.zeros(len(loads.u) + self.inactive.getLocalSize())

@@ -1,8 +1,6 @@
 """The step's matrix in block tridiagonal order, with an inverse for each Schur complement."""
 
-import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -25,17 +23,15 @@ def negated(blocks: StepBlocks, matrix: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
-@dataclass
 class Order:
     """The order ((f, u), p), which needs the state observed everywhere or a floor where not."""
 
-    blocks: StepBlocks
     label = "((control, state), adjoint)"
     names: ClassVar[tuple[str, ...]] = ("control", "state", "adjoint")
     state_last = False
 
-    def __post_init__(self) -> None:
-        """A hook for orders that adapt the blocks."""
+    def __init__(self, blocks: StepBlocks) -> None:
+        self.blocks = blocks
 
     def pack(self, loads: Fields) -> Array:
         return np.concatenate(loads)
@@ -146,6 +142,4 @@ def admits_state_last(derivatives: Linearisation) -> bool:
 
 def choose_order(derivatives: Linearisation) -> type[Order]:
     """P_k needs accurate first blocks, and S_1 is exact only if the two spaces agree."""
-    if "ORDER" in os.environ:
-        return StateLast if os.environ["ORDER"] == "u" else Order
     return StateLast if derivatives.same_element and admits_state_last(derivatives) else Order

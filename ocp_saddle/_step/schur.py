@@ -90,8 +90,7 @@ class SchurApproximations:
         H_ff, H_uu, s = self._derivatives.H_ff, self._derivatives.H_uu, self._scales
         k_squared, lam = s.k_squared, self._damping.lam
         for _ in range(6 if H_ff.stiff or H_uu.stiff else 0):
-            a = s.control.mean(H_ff.at_wave_number(k_squared) / s.control.mass_diagonal)
-            h = s.state.mean(H_uu.at_wave_number(k_squared) / s.state.mass_diagonal)
+            a, h = H_ff.size(k_squared), H_uu.size(k_squared)
             strength = s.gain * np.sqrt((h + lam * s.w_u) / (a + lam * s.w_f))
             k_squared = np.sqrt(k_squared * s.k_squared * max(strength, 1.0))
         return float(k_squared)

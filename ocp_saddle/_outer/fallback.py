@@ -1,0 +1,94 @@
+"""Decides when to turn from active sets to the barrier, and when to turn back."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._scales import Scales
+from .barrier import centred
+from .control import StepControl
+from .iterate import Iterate, Problem
+from .optimality import Optimality
+
+_SETBACKS = 3  # steps without progress in which no fewer nodes changed sides
+_PATIENCE = 12  # steps without progress, of any kind
+_STRIKES = 2  # active-set steps that fail to halve the barrier's residual
+
+
+class _Mark(NamedTuple):
+    """A point to return to."""
+
+    iterate: Iterate
+    residual: float
+    lam: float
+
+
+class Fallback:
+    """Its methods set lambda, and return the iterate to go on from if that is another one."""
+
+    def __init__(self, problem: Problem, control: StepControl, start: Iterate, convex: bool) -> None:
+        self._problem, self._control, self._convex = problem, control, convex
+        self._best = _Mark(start, np.inf, control.lam)
+        self._paused: _Mark | None = None  # the barrier, while active sets try to finish
+        self._hand_over_below, self._strikes = 1e-2, 0
+        self._residual_to_beat, self._changes = np.inf, np.inf
+        self._idle_steps = self._setbacks = 0
+        self.used = False
+
+    def after_step(
+        self, iterate: Iterate, optimality: Optimality, scales: Scales, changes: int, linear: bool
+    ) -> Iterate | None:
+        """`linear` says that the active sets, and not the nonlinearity, set the pace."""
+        here = _Mark(iterate, optimality.residual, self._control.lam)
+        if iterate.slacks is not None:
+            return self._hand_over(here, optimality, scales) if linear else None
+        if self._paused is not None:
+            return self._resume_unless_better(self._paused, here)
+        if here.residual < self._best.residual:
+            self._best = here
+        stalled = linear and self._stalls(here.residual, changes)
+        if changes and (stalled or self._explodes(iterate, scales, linear)):
+            return self.start_barrier(scales)
+        return None
+
+    def start_barrier(self, scales: Scales) -> Iterate:
+        self.used = True
+        self._control.lam = scales.sharp_lambda if self._convex else max(self._best.lam, 1e-2)
+        return centred(self._problem, self._best.iterate, scales)
+
+    def _explodes(self, iterate: Iterate, scales: Scales, linear: bool) -> bool:
+        """The mark of an active set that asks for more than the control can do."""
+        best = self._best.iterate.x
+        if linear and scales.primal_norm(iterate.x) > 10 * scales.primal_norm(best):
+            return True
+        return scales.norm(iterate.x) > 1e3 * scales.norm(best)
+
+    def _stalls(self, residual: float, changes: int) -> bool:
+        if residual < 0.7 * self._residual_to_beat:
+            self._residual_to_beat, self._idle_steps, self._setbacks = residual, 0, 0
+        else:
+            self._idle_steps += 1
+            if changes > 0.9 * self._changes:
+                self._setbacks += 1
+                self._control.tighten()
+        self._changes = changes
+        return self._setbacks >= _SETBACKS or self._idle_steps >= _PATIENCE
+
+    def _hand_over(self, here: _Mark, optimality: Optimality, scales: Scales) -> Iterate | None:
+        """Near the solution, active sets finish sooner than the barrier."""
+        if here.residual >= self._hand_over_below:
+            return None
+        self._paused, self._strikes, self._hand_over_below = here, 0, here.residual / 100
+        self._control.sharpen(scales)
+        return replace(here.iterate, x=optimality.x, values=optimality.values, slacks=None)
+
+    def _resume_unless_better(self, paused: _Mark, here: _Mark) -> Iterate | None:
+        if here.residual <= 0.5 * paused.residual:
+            self._paused = paused._replace(residual=here.residual)
+            return None
+        self._strikes += 1
+        if self._strikes < _STRIKES:
+            return None
+        self._control.lam = paused.lam
+        return paused.iterate
