@@ -17,7 +17,7 @@ class StepControl:
     def __init__(self, lam: float, rtol: float, linear_quadratic: bool, loose: float) -> None:
         self.lam, self._rtol, self._linear_quadratic = lam, rtol, linear_quadratic
         self._settled, self._changes = False, -1
-        self._loose = loose
+        self._loose, self._caution, self._residual = loose, 1.0, np.inf
         self._rejections = 0
 
     @staticmethod
@@ -28,10 +28,10 @@ class StepControl:
         """No tighter than finishing needs, nor than damping and nonlinearity let a step gain."""
         if not self._settled and (scales.control.bounded or scales.state.bounded):
             return self._loose
-        useful = [0.1 * self._rtol / residual, self.lam / scales.sharp_lambda, 1e-10]
+        useful = [0.1 * self._rtol / residual, self.lam / scales.sharp_lambda]
         if not self._linear_quadratic:
             useful.append(residual)
-        return min(max(useful), self._loose)
+        return max(self._caution * min(max(useful), self._loose), 1e-10)
 
     def tighten(self) -> None:
         """Errors of loose solves can keep an active set moving."""
@@ -39,14 +39,21 @@ class StepControl:
 
     def sharpen(self, scales: Scales) -> None:
         """For an active set that is all but right."""
-        self.lam, self._loose = 1e-6 * scales.sharp_lambda, ACCURATE
+        self.lam, self._loose, self._caution = 1e-6 * scales.sharp_lambda, ACCURATE, 1.0
 
     def reject(self) -> None:
         """Far below the problem's own curvature lambda has no effect, so it climbs in leaps."""
         self.lam = max(4 * self.lam, np.sqrt(1e-3 * self.lam) if self._rejections else 0.0)
         self._rejections += 1
 
-    def accept(self, contraction: float, changes: int, scales: Scales) -> None:
+    def accept(self, contraction: float, changes: int, residual: float, scales: Scales) -> None:
+        undisturbed = self._changes == changes == 0 and contraction < 1e-2
+        if undisturbed and self.lam < 1e-3 * scales.sharp_lambda and residual > self._residual / 3:
+            # Only the errors of the solve are left to blame: one equation's swamp another's.
+            self._caution /= 100
+        elif changes:
+            self._caution = 1.0
+        self._residual = residual
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes
         self._changes = changes

@@ -47,10 +47,16 @@ class Fallback:
             return self._resume_unless_better(self._paused, here)
         if here.residual < self._best.residual:
             self._best = here
-        stalled = linear and self._stalls(here.residual, changes)
+        stalled = self._stalls(here.residual, changes)
         if changes and (stalled or self._explodes(iterate, scales, linear)):
             return self.start_barrier(scales)
         return None
+
+    def after_rejection(self, iterate: Iterate) -> Iterate | None:
+        if self._paused is None or iterate.slacks is not None:
+            return None
+        self._control.lam = self._paused.lam
+        return self._paused.iterate
 
     def start_barrier(self, scales: Scales) -> Iterate:
         self.used = True

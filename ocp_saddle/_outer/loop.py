@@ -41,6 +41,7 @@ class Homotopy:
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._comm = problem.state.comm
         self._start_length: float | None = None
+        self._saddle_objective = np.inf
         self._move_to(start)
         self._plain = kind == "paper"
         self._begin(_PAPER_LAMBDA if self._plain else lam or self._first_lambda(kind))
@@ -107,7 +108,8 @@ class Homotopy:
             self._move_to(trial.iterate)
             sides = zip(before.active, self.iterate.active, strict=True)
             changes = int(total(self._comm, [np.sum(old != new) for old, new in sides]))
-            self.control.accept(trial.contraction, changes * (before.slacks is None), self._scales)
+            changes *= before.slacks is None
+            self.control.accept(trial.contraction, changes, self.optimality.residual, self._scales)
         else:
             self.control.reject()
         record = Step(
@@ -120,7 +122,9 @@ class Homotopy:
             seconds=time.perf_counter() - began,
             accepted=accepted,
         )
-        if accepted and self._fallback is not None and record.residual > self._rtol:
+        if self._fallback is not None and not accepted:
+            self._switch_to(self._fallback.after_rejection(self.iterate))
+        elif self._fallback is not None and record.residual > self._rtol:
             linear = trial.contraction < 0.1
             self._switch_to(
                 self._fallback.after_step(
@@ -147,6 +151,10 @@ class Homotopy:
 
     def _leave_saddle(self) -> bool:
         problem, x, gradient = self._problem, self.optimality.x, self.optimality.values.gradient
+        objective = self.optimality.values.objective
+        if np.isclose(objective, self._saddle_objective, rtol=1e-9, atol=0.0):
+            return False  # the way downhill led back here
+        self._saddle_objective = objective
         held = ActiveSet(
             np.sign(multiplier(problem.control, x.f, gradient.f)).astype(np.int8),
             np.sign(multiplier(problem.state, x.u, gradient.u)).astype(np.int8),
@@ -158,7 +166,7 @@ class Homotopy:
             return False
         if direction is None:
             return False
-        self._solver.notes.append("the iteration met a saddle point and went on downhill")
+        self._solver.notes.append("the iteration seemed to meet a saddle point, and left it")
         x = moved_along(direction, x, problem, self._scales)
         self._move_to(Iterate(x, x.p, self.iterate.nu, held, problem.evaluate(x)))
         self._begin(1.0)

@@ -34,7 +34,7 @@ def descent_direction(
 
     def hessian_times(z: Fields) -> Fields:
         by_f, by_u = derivatives.hessian_times(z.f, z.u)
-        return Fields(by_f + damping.f * z.f, by_u, damping.p * z.p)
+        return Fields(by_f + damping.f * z.f, by_u + damping.penalty * z.u, damping.p * z.p)
 
     def pair(z: Fields, loads: Fields) -> float:
         return sum(dot(comm, a, b) for a, b in zip(z, loads, strict=True))

@@ -22,6 +22,8 @@ from .._step.blocks import RHO, Damping
 from .._step.solver import StepSolver
 from .iterate import Iterate, Problem, control_active_set, is_finite, state_active_set
 
+_NEGLIGIBLE = 1e-7  # after a step this short, the nonlinear remainder is all rounding
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -81,10 +83,11 @@ class Step(ABC):
         """
         start, norm = self._start, self._scales.norm
         dx = x.plus(start.x, -1.0)
+        if norm(dx) <= _NEGLIGIBLE * norm(x):
+            return Fields(*map(np.zeros_like, x)), 0.0
         linear = start.values.gradient.plus(self._derivatives.full_change(dx))
         correction = self._solver.solve(values.gradient.plus(linear, -1.0), 0.1)
-        # A step that is all rounding says nothing about the nonlinearity, hence the floor.
-        return correction, norm(correction) / (norm(dx) + 1e-11 * norm(x) or 1.0)
+        return correction, norm(correction) / norm(dx)
 
 
 class ActiveSetStep(Step):
