@@ -1,0 +1,31 @@
+"""The benchmark problems, each as a coarse mesh, a number of refinements and a `build`."""
+
+from typing import Any, NamedTuple
+
+
+class Task(NamedTuple):
+    shape: str  # "disc", "cube", "square" (boundary observation) or "grid" (control bounds)
+    h: float
+    refinements: int
+    alpha: float
+
+    def coarse_domain(self) -> Any:
+        from ocp_saddle import geometry
+
+        shapes = {"disc": geometry.unit_disc, "cube": geometry.unit_cube}
+        return shapes.get(self.shape, geometry.unit_square)(self.h)
+
+    def finest_problem(self) -> Any:
+        domain = self.coarse_domain()
+        for _ in range(self.refinements):
+            domain = domain.refine()
+        return self.build(domain)
+
+    def build(self, domain: Any) -> Any:
+        from ocp_saddle.forms import boundary_observation, control_bounds, state_constraints
+
+        if self.shape == "square":
+            return boundary_observation.build(domain, self.alpha)
+        if self.shape == "grid":
+            return control_bounds.build(domain, self.alpha, lower=0.0, upper=12.0)
+        return state_constraints.build(domain, self.alpha)

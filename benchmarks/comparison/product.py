@@ -1,0 +1,31 @@
+"""ocp-saddle as a contender."""
+
+from typing import Any
+from unittest import mock
+
+from ..measuring import Figures, Stopwatch
+from .problems import Task
+
+
+def solve(task: Task, coarse_to_fine: bool, settings: dict[str, Any]) -> Figures:
+    """Transfers between meshes are timed; refining them and compiling forms are not."""
+    import ocp_saddle as ocp
+
+    task, watch = Task(*task), Stopwatch()
+    if coarse_to_fine:
+        domain, Domain = task.coarse_domain(), ocp.geometry.Domain
+        with mock.patch.object(Domain, "refine", watch.leaving_out(Domain.refine)), watch:
+            build = watch.leaving_out(task.build)
+            result = ocp.solve_refined(build, domain, task.refinements, **settings)
+    else:
+        problem = task.finest_problem()
+        with watch:
+            result = problem.solve(**settings)
+    return {
+        "seconds": watch.seconds,
+        "objective": result.objective,
+        "nodes": result.state.function_space.dofmap.index_map.size_global,
+        "steps": [(step.objective, step.seconds) for step in result.history],
+        "iterations": sum(result.inner_iterations),
+        "amg": result.amg,
+    }

@@ -1,0 +1,52 @@
+"""The same discrete problem as a quadratic program in SciPy's matrices, for the peers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass
+class Program:
+    """min x P x / 2 + q x + constant, with A x = b and lower <= x <= upper, for x = (f, u)."""
+
+    P: sparse.csc_matrix
+    q: np.ndarray
+    constant: float
+    A: sparse.csc_matrix
+    b: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    controls: int
+    lumped: np.ndarray  # the mass of each unknown
+
+    @classmethod
+    def assemble(cls, problem: Any) -> "Program":
+        """Of a linear-quadratic problem without Dirichlet conditions, on one rank."""
+        from ocp_saddle._statement.model import Model
+
+        with Model(problem._statement) as model:
+            values, derivatives = model.evaluate(model.guess), model.linearise(model.guess)
+            blocks = (derivatives.H_ff.exact, derivatives.H_uu.exact, derivatives.B, derivatives.K)
+            H_ff, H_uu, B, K = (sparse.csr_matrix(A.getValuesCSR()[::-1]) for A in blocks)
+            both = (model.control, model.state)
+            return cls(
+                sparse.block_diag([H_ff, H_uu], format="csc"),
+                np.concatenate([values.objective_by_f, values.objective_by_u]),
+                values.objective,
+                sparse.hstack([B, K], format="csc"),
+                -values.gradient.p,
+                np.concatenate([nodes.lower for nodes in both]),
+                np.concatenate([nodes.upper for nodes in both]),
+                H_ff.shape[0],
+                np.concatenate([nodes.lumped for nodes in both]),
+            )
+
+    def objective(self, x: np.ndarray) -> float:
+        return float(x @ (self.P @ x) / 2 + self.q @ x + self.constant)
+
+    @property
+    def weight(self) -> float:
+        """The factor on the objective that makes the mass matrix of size one."""
+        return 1 / float(self.lumped.mean())
