@@ -16,7 +16,9 @@ walls = [ocp.dirichlet(u, 0.0, domain)]
 
 # A bound is None, a number, a Constant, a Function, a UFL expression or a function of x.
 limits = (0.0, lambda points: 6 + 6 * points[0])
-problem = ocp.ControlProblem(objective=J, pde=F, state=u, control=f, bcs=walls, control_bounds=limits)
+problem = ocp.ControlProblem(
+    objective=J, pde=F, state=u, control=f, bcs=walls, control_bounds=limits
+)
 
 # Changing a Constant compiles nothing, and the solve starts from the last optimum.
 results = {}

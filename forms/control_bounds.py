@@ -17,7 +17,9 @@ def build(
     v, x = TestFunction(u.function_space), SpatialCoordinate(domain.mesh)
     desired = 12 * x[0] * (1 - x[0]) * x[1] * (1 - x[1])
     return ocp.ControlProblem(
-        objective=((u - desired) ** 2 + ocp.constant(domain, alpha) * f**2) / 2 * domain.dx(degree=4),
+        objective=((u - desired) ** 2 + ocp.constant(domain, alpha) * f**2)
+        / 2
+        * domain.dx(degree=4),
         pde=(dot(grad(u), grad(v)) - f * v) * domain.dx,
         state=u,
         control=f,

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-Array = np.ndarray
+Array: TypeAlias = np.ndarray
 T = TypeVar("T")
 
 

@@ -46,13 +46,19 @@ def _blocks(order: type[Order], derivatives: Linearisation) -> dict[str, tuple[s
     blocks = {"control": (f"A_f = H_ff + lambda M{inactive}", _definite("A_f", derivatives.H_ff))}
     if not order.state_last:
         return blocks | {
-            "state": (A_u, _definite("A_u", derivatives.H_uu) + ", floored where nothing is observed"),
+            "state": (
+                A_u,
+                _definite("A_u", derivatives.H_uu) + ", floored where nothing is observed",
+            ),
             "adjoint": (f"S = C + K A_u^-1 K^T, {C}", f"(K + N) A_u^-1 (K + N)^T {matching}"),
         }
     blocks["adjoint"] = (f"S_1 = {C}", "a weighted mass matrix; Chebyshev-Jacobi")
     blocks["state"] = (f"S_2 = A_u + K^T C^-1 K, {A_u}", f"(K + N)^T C^-1 (K + N) {matching}")
     if order is Lifted:
-        blocks["lifted_adjoint"] = ("S_3 = mu M + M S_2^-1 M", "M S_2^-1 M; Chebyshev-Jacobi on M and C")
+        blocks["lifted_adjoint"] = (
+            "S_3 = mu M + M S_2^-1 M",
+            "M S_2^-1 M; Chebyshev-Jacobi on M and C",
+        )
         blocks["lifted_state"] = (
             "S_4 = lambda M + M S_3^-1 M on inactive nodes",
             "that of S_2, with each factor kept to the inactive nodes",

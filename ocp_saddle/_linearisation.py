@@ -6,7 +6,18 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from ._algebra import Array, Scope, add, diagonal_of, ratio, row_sums, scale, squared_entries, times, total
+from ._algebra import (
+    Array,
+    Scope,
+    add,
+    diagonal_of,
+    ratio,
+    row_sums,
+    scale,
+    squared_entries,
+    times,
+    total,
+)
 from ._fields import Fields, Nodes
 
 
@@ -37,13 +48,17 @@ class Curvature:
         self.stiff = self._is_stiff(self.model)
         self.without_pde = self
         if of_objective is not exact:
-            self.without_pde = Curvature(scope, nodes, of_objective, of_objective, objective_is_quadratic, laplace)
+            self.without_pde = Curvature(
+                scope, nodes, of_objective, of_objective, objective_is_quadratic, laplace
+            )
 
     def _convex_model(
         self, scope: Scope, kept: PETSc.Mat | None, laplace: PETSc.Mat | None
     ) -> PETSc.Mat:
         nodes = self._nodes
-        kept_diagonal, kept_sums = (0.0, 0.0) if kept is None else (diagonal_of(kept), row_sums(kept))
+        kept_diagonal, kept_sums = (
+            (0.0, 0.0) if kept is None else (diagonal_of(kept), row_sums(kept))
+        )
         rest = (self.exact_diagonal - kept_diagonal, row_sums(self.exact) - kept_sums)
         if laplace is not None and self._diagonal_dominates(*rest):
             excess = np.maximum(np.abs(self.exact_diagonal) - kept_diagonal, 0.0)

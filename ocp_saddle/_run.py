@@ -42,14 +42,18 @@ class Outcome:
         return self.result
 
 
-def run(statement: Statement, settings: Settings, restart: Restart | None, level: int = 0) -> Outcome:
+def run(
+    statement: Statement, settings: Settings, restart: Restart | None, level: int = 0
+) -> Outcome:
     """Solve, and leave the last iterate in the user's Functions. `level` counts refinements."""
     began = time.perf_counter()
     with ExitStack() as stack:
         stack.enter_context(options(settings.petsc_options or {}, override=True))
         model = stack.enter_context(Model(statement))
         stop_requested = stack.enter_context(watch_signals(model.comm))
-        outcome = stack.enter_context(_Run(model, settings, stop_requested, level, began)).go(restart)
+        outcome = stack.enter_context(_Run(model, settings, stop_requested, level, began)).go(
+            restart
+        )
     write(statement.forms.control, owned(outcome.result.control))
     write(statement.forms.state, owned(outcome.result.state))
     return outcome
@@ -109,7 +113,9 @@ class _Run(ExitStack):
             if verdict := loop.diagnose():
                 return verdict
             if len(self._history) >= settings.max_outer:
-                return Verdict(ConvergenceError, f"max_outer = {settings.max_outer} steps were taken")
+                return Verdict(
+                    ConvergenceError, f"max_outer = {settings.max_outer} steps were taken"
+                )
             if signal := self._stop_requested():
                 raise Interrupted(signal)
             self._history.append(loop.step())
@@ -127,7 +133,9 @@ class _Run(ExitStack):
     def _save(self) -> None:
         assert self._settings.checkpoint is not None
         scalars = {"lambda": self._loop.control.lam, "level": self._level}
-        _checkpoint.save(self._settings.checkpoint, self._restart().fields, scalars, self._fingerprint)
+        _checkpoint.save(
+            self._settings.checkpoint, self._restart().fields, scalars, self._fingerprint
+        )
         self._last_saved = time.perf_counter()
 
     def _load(self) -> Restart:
@@ -155,7 +163,9 @@ class _Run(ExitStack):
             converged=verdict is None,
             objective=model.objective(x),
             residual=optimality.residual,
-            message=f"not converged ({residual}): {verdict.reason}" if verdict else f"converged ({residual})",
+            message=f"not converged ({residual}): {verdict.reason}"
+            if verdict
+            else f"converged ({residual})",
             preconditioner=self._settings.preconditioner,
             amg=linalg.amg_backend(),
             history=self._history,

@@ -39,10 +39,14 @@ class Settings:
                 "'pk', 'diagonal' or 'direct'",
             ),
             "rtol": (isinstance(self.rtol, Real) and 0 < self.rtol < 1, "between 0 and 1"),
-            "max_outer": (isinstance(self.max_outer, Integral) and self.max_outer >= 0, "0, 1, 2, ..."),
+            "max_outer": (
+                isinstance(self.max_outer, Integral) and self.max_outer >= 0,
+                "0, 1, 2, ...",
+            ),
             "petsc_options": (isinstance(self.petsc_options, Mapping | None), "a dict"),
             "schur": (
-                isinstance(self.schur, Mapping | None) and all(map(callable, (self.schur or {}).values())),
+                isinstance(self.schur, Mapping | None)
+                and all(map(callable, (self.schur or {}).values())),
                 "a dict of functions",
             ),
             "checkpoint": (isinstance(self.checkpoint, str | PathLike | None), "a file's path"),

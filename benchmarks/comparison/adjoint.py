@@ -28,7 +28,11 @@ def _minimise(task: Task, reference: float, limit: float, iterations: int) -> Fi
         domain = domain.refine()
     space = ocp.function(domain).function_space
     u, f = adjoint.Function(space), adjoint.Function(space)
-    w, v, (x, y) = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain.mesh)
+    w, v, (x, y) = (
+        ufl.TrialFunction(space),
+        ufl.TestFunction(space),
+        ufl.SpatialCoordinate(domain.mesh),
+    )
     direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     direct["ksp_reuse_preconditioner"] = "true"
     pyadjoint.set_working_tape(pyadjoint.Tape())

@@ -4,6 +4,7 @@ from typing import Any
 from unittest import mock
 
 from ..measuring import Figures, Stopwatch
+from ..sampling import shares_by_library
 from .problems import Task
 
 
@@ -29,3 +30,11 @@ def solve(task: Task, coarse_to_fine: bool, settings: dict[str, Any]) -> Figures
         "iterations": sum(result.inner_iterations),
         "amg": result.amg,
     }
+
+
+def profile(task: Task) -> Figures:
+    """Each library's share of a solve on the finest mesh alone."""
+    problem = Task(*task).finest_problem()
+    with shares_by_library() as shares:
+        problem.solve()
+    return dict(shares)

@@ -35,7 +35,9 @@ def centred(problem: Problem, iterate: Iterate, scales: Scales) -> Iterate:
     """A start with equal products s z, and with the control well inside its bounds."""
     control, state, x = problem.control, problem.state, iterate.x
     values = iterate.values
-    size = scales.primal_norm(x) + scales.gradient_norm(values.objective_by_f, values.objective_by_u)
+    size = scales.primal_norm(x) + scales.gradient_norm(
+        values.objective_by_f, values.objective_by_u
+    )
     margin_f = 0.1 * (size or 1.0) / np.sqrt(scales.w_f * control.volume)
     margin_u = 0.1 * (size or 1.0) / np.sqrt(scales.w_u * state.volume)
     inset = np.minimum(margin_f, 0.25 * (control.upper - control.lower))
@@ -68,7 +70,8 @@ class BarrierStep(Step):
         weights = [np.sum(slacks.z / slacks.s, axis=0) for slacks in self._slacks]
         self._pinning = damping.penalty
         self._prepare(
-            replace(damping, f=damping.f + weights[0], penalty=damping.penalty + weights[1]), self._held
+            replace(damping, f=damping.f + weights[0], penalty=damping.penalty + weights[1]),
+            self._held,
         )
         predictor = self._direction([np.zeros_like(slacks.s) for slacks in self._slacks])
         direction = self._direction(self._targets(predictor))
@@ -81,7 +84,9 @@ class BarrierStep(Step):
         start, state = self._start, self._problem.state
         pairs = list(zip(self._slacks, targets, strict=True))
         by_f, by_u = (np.sum(_SIDES * (t - z * gap) / s, axis=0) for (s, z, gap), t in pairs)
-        by_u += start.nu * self._held.u + self._pinning * (start.x.u - state.bound_at(self._held.u, start.x.u))
+        by_u += start.nu * self._held.u + self._pinning * (
+            start.x.u - state.bound_at(self._held.u, start.x.u)
+        )
         loads = start.values.gradient.plus(Fields(by_f, by_u, np.zeros_like(by_u)))
         dx = Fields(*(-part for part in self._solver.solve(loads, _TOLERANCE)))
         ds = [(gap - _SIDES * change) * (z > 0) for (_, z, gap), change in zip(self._slacks, dx)]
@@ -108,7 +113,9 @@ class BarrierStep(Step):
         held_back = 0.1 * self._lam * self._scales.primal_norm(predictor.dx) ** 2
         goal = min(now, max(now * max(predicted / now, 0.02) ** 2, held_back))
         both = (self._problem.control, self._problem.state)
-        shares = [(z > 0) * n.lumped / n.volume for (_, z, _), n in zip(self._slacks, both, strict=True)]
+        shares = [
+            (z > 0) * n.lumped / n.volume for (_, z, _), n in zip(self._slacks, both, strict=True)
+        ]
         goal /= total(self._comm, [np.sum(share) for share in shares])
         return [
             goal * share - length**2 * ds * dz

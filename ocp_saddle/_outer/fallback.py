@@ -27,7 +27,9 @@ class _Mark(NamedTuple):
 class Fallback:
     """Its methods set lambda, and return the iterate to go on from if that is another one."""
 
-    def __init__(self, problem: Problem, control: StepControl, start: Iterate, convex: bool) -> None:
+    def __init__(
+        self, problem: Problem, control: StepControl, start: Iterate, convex: bool
+    ) -> None:
         self._problem, self._control, self._convex = problem, control, convex
         self._best = _Mark(start, np.inf, control.lam)
         self._paused: _Mark | None = None  # the barrier, while active sets try to finish

@@ -1,7 +1,6 @@
 """The sequential homotopy loop: a step, its test, and the next lambda."""
 
 import time
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -141,7 +140,12 @@ class Homotopy:
     def _try_step(self) -> Trial:
         kind = ActiveSetStep if self.iterate.slacks is None else BarrierStep
         step = kind(
-            self._problem, self._solver, self.iterate, self._derivatives, self._scales, self.control.lam
+            self._problem,
+            self._solver,
+            self.iterate,
+            self._derivatives,
+            self._scales,
+            self.control.lam,
         )
         try:
             return step.take(self.control.inner_tolerance(self.optimality.residual, self._scales))

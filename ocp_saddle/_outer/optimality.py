@@ -33,7 +33,12 @@ def multiplier(nodes: Nodes, x: Array, gradient: Array) -> Array:
 
 
 def measure_optimality(
-    x: Fields, values: Evaluation, derivatives: Linearisation, scales: Scales, rtol: float, start: float
+    x: Fields,
+    values: Evaluation,
+    derivatives: Linearisation,
+    scales: Scales,
+    rtol: float,
+    start: float,
 ) -> Optimality:
     """Each equation's defect, relative to the defect that would change the control by its own size.
 

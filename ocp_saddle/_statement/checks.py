@@ -12,9 +12,7 @@ from .._compat import fem as compat
 from .._errors import InputError
 
 
-def check_statement(
-    objective: Any, pde: Any, state: Any, control: Any, bcs: Sequence[Any]
-) -> None:
+def check_statement(objective: Any, pde: Any, state: Any, control: Any, bcs: Sequence[Any]) -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
             "complex and single-precision scalars are not supported: use a real double build of PETSc"
@@ -38,7 +36,9 @@ def _check_unknown(function: Any, role: str) -> None:
     if not isinstance(function, fem.Function):
         raise InputError(f"the {role} must be a DOLFINx Function, not {type(function).__name__}")
     if function.ufl_shape or not compat.is_scalar(function.function_space):
-        raise InputError(f"the {role} must be scalar: vector-valued and mixed spaces are not supported")
+        raise InputError(
+            f"the {role} must be scalar: vector-valued and mixed spaces are not supported"
+        )
     if function.x.array.dtype != np.float64:
         raise InputError(
             f"the {role} holds {function.x.array.dtype}: complex and single-precision scalars "
@@ -53,7 +53,9 @@ def _check_form(form: Any, name: str, state: fem.Function) -> None:
         raise InputError(f"the {name} is integrated over another mesh than the state's")
     for integral in form.integrals():
         if ufl.algorithms.analysis.has_type(integral.integrand(), ufl.classes.ComplexValue):
-            raise InputError(f"the {name} holds a complex number: complex scalars are not supported")
+            raise InputError(
+                f"the {name} holds a complex number: complex scalars are not supported"
+            )
 
 
 def _check_objective(objective: Any, state: fem.Function, control: fem.Function) -> None:

@@ -31,7 +31,12 @@ def with_fixed_measures(form: ufl.Form, name: str) -> ufl.Form:
                 )
             integrals.append(
                 ufl.Integral(
-                    integral.integrand(), kind, integral.ufl_domain(), subdomain, metadata, tags[kind]
+                    integral.integrand(),
+                    kind,
+                    integral.ufl_domain(),
+                    subdomain,
+                    metadata,
+                    tags[kind],
                 )
             )
     return ufl.Form(integrals)

@@ -89,7 +89,9 @@ class Model(Scope):
             raise InputError("the Dirichlet conditions fix every state node: refine the mesh")
         mass = self.own(compat.assemble_matrix(self.forms.mass))
         dimension = state.function_space.mesh.topology.dim
-        return Nodes(self, self.comm, mass, dimension, _jacobi_interval(state), ~fixed, lower, upper)
+        return Nodes(
+            self, self.comm, mass, dimension, _jacobi_interval(state), ~fixed, lower, upper
+        )
 
     def _control_nodes(self, bounds: Bounds) -> Nodes:
         forms, mass = self.forms, self.state.mass
@@ -98,10 +100,14 @@ class Model(Scope):
             mass = self._sum(self, parts, forms.control_everywhere)
         touched = self._touched_control_nodes(mass)
         if total(self.comm, touched) == 0:
-            raise InputError("the control appears nowhere: its integrals are over empty sets or zero")
+            raise InputError(
+                "the control appears nowhere: its integrals are over empty sets or zero"
+            )
         interval = _jacobi_interval(forms.control)
         lower, upper = bounds.evaluate(touched)
-        return Nodes(self, self.comm, mass, forms.control_dimension, interval, touched, lower, upper)
+        return Nodes(
+            self, self.comm, mass, forms.control_dimension, interval, touched, lower, upper
+        )
 
     def _touched_control_nodes(self, mass: PETSc.Mat) -> Array:
         """Where a derivative by the control is not zero, at a point with no special structure."""
@@ -121,7 +127,9 @@ class Model(Scope):
 
     def _set(self, point: Fields) -> None:
         forms = self.forms
-        for function, values in zip((forms.control, forms.state, forms.adjoint), point, strict=True):
+        for function, values in zip(
+            (forms.control, forms.state, forms.adjoint), point, strict=True
+        ):
             write(function, values)
 
     def _vector(self, term: Term | None, unknown: fem.Function) -> Array:
@@ -151,7 +159,11 @@ class Model(Scope):
         return scope.own(result)
 
     def _curvature(
-        self, nodes: Nodes, of_objective: Term | None, of_pde: Term | None, laplace: PETSc.Mat | None
+        self,
+        nodes: Nodes,
+        of_objective: Term | None,
+        of_pde: Term | None,
+        laplace: PETSc.Mat | None,
     ) -> Curvature:
         scope = self._current
         if of_objective is None:
@@ -225,7 +237,9 @@ class Model(Scope):
         """The Taylor series of a linear-quadratic problem is exact, and cheaper than assembly."""
         if self._expansion is None:
             zero = np.zeros_like
-            self._expansion = self._assemble(Fields(zero(point.f), self.dirichlet_values, zero(point.p)))
+            self._expansion = self._assemble(
+                Fields(zero(point.f), self.dirichlet_values, zero(point.p))
+            )
         origin, derivatives = self._expansion, self.linearise(point)
         du = point.u - self.dirichlet_values
         change = derivatives.gradient_change(point.f, du)

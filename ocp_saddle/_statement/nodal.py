@@ -12,7 +12,12 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from .._algebra import Array, Scope
-from .._compat.fem import add_ghosts_to_owners, evaluate_in_cells, interpolation_points, set_dirichlet_values
+from .._compat.fem import (
+    add_ghosts_to_owners,
+    evaluate_in_cells,
+    interpolation_points,
+    set_dirichlet_values,
+)
 from .._compat.mesh import cell_dofs
 from .._errors import InputError
 from .._jit import compile_expression
@@ -111,6 +116,8 @@ class NodalData:
         with Scope() as scope:
             ghosts = np.asarray(nodes.ghosts, dtype=PETSc.IntType)
             sizes = (nodes.size_local, nodes.size_global)
-            vector = scope.own(PETSc.Vec().createGhostWithArray(ghosts, extreme, sizes, 1, mesh.comm))
+            vector = scope.own(
+                PETSc.Vec().createGhostWithArray(ghosts, extreme, sizes, 1, mesh.comm)
+            )
             vector.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
         return self._side * extreme[: nodes.size_local]

@@ -52,7 +52,9 @@ class Lifted(StateLast):
     def _defaults(self, schur: SchurApproximations) -> list[Callable[[], linalg.Inverse]]:
         def lifted_adjoint() -> linalg.Inverse:
             """S_3^-1 = M^-1 (H + K^T S_1^-1 K) M^-1."""
-            S_2 = linalg.Sum(schur.state_model, linalg.Sandwich(self.blocks.K, schur.weight_inverse()))
+            S_2 = linalg.Sum(
+                schur.state_model, linalg.Sandwich(self.blocks.K, schur.weight_inverse())
+            )
             mass_inverse = schur.mass_inverse(self.blocks.mass, self.blocks._derivatives.state)
             return linalg.Sandwich(mass_inverse, S_2)
 

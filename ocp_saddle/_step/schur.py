@@ -9,7 +9,6 @@ strategy of Pearson and Wathen approximates that by
 So multigrid only ever sees the PDE operator plus a mass-like term.
 """
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,21 +16,23 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._algebra import Array, add, add_diagonal, diagonal_of, index_set, ratio, scale, times, total
+from .._algebra import Array, add, add_diagonal, diagonal_of, index_set, ratio, scale, total
 from .._fields import Nodes
 from .blocks import StepBlocks
 from .strip import StripCorrected, grow_strip
 
-ENV = lambda k, d: float(os.environ.get(k, d))
+_JUMP = 0.7  # a smoothness below this marks an edge
+_RIGID = 0.1  # N over K, above which the plate's bending length is below the mesh size
+_WEAK = 3.0  # N over K on the longest waves, below which N hardly matters
 
 
 @dataclass(frozen=True)
 class Effort:
     """How accurately the blocks are inverted."""
 
-    chebyshev_error: float = ENV("CHEB", 0.01)
-    cycles: int = int(ENV("CYC", 1))
-    sweeps: int = int(ENV("SW", 1))
+    chebyshev_error: float = 0.01
+    cycles: int = 1
+    sweeps: int = 1
     factorise_operator: bool = False
     factorise_schur: bool = False
 
@@ -68,15 +69,16 @@ class SchurApproximations:
             return linalg.Cholesky(self._lumped_schur(np.ones_like(self._state.free))[1])
         inverse = self.matching_inverse(self.matched_operator, weight)
         strip = self._strip()
-        return inverse if strip is None else StripCorrected(inverse, strip, *self._lumped_schur(strip))
+        return (
+            inverse if strip is None else StripCorrected(inverse, strip, *self._lumped_schur(strip))
+        )
 
     def _strip(self) -> Array | None:
         state, K_diagonal = self._state, np.abs(self._derivatives.K_diagonal)
         if state.dimension != 2 or self._derivatives.H_ff.stiff:
             return None
-        # Where N outweighs K the plate is rigid, and its bending length is below the mesh size.
-        edge = (self._smoothness(self._n) < ENV("EDGE", 0.7)) & state.free
-        return grow_strip(state, edge, state.free & (self._n < ENV("SOFT", 0.1) * K_diagonal) | edge)
+        edge = (self._smoothness(self._n) < _JUMP) & state.free
+        return grow_strip(state, edge, state.free & (self._n < _RIGID * K_diagonal) | edge)
 
     def matching_inverse(self, operator: PETSc.Mat, weight: PETSc.Mat) -> linalg.Inverse:
         """The factor centres the eigenvalues on one: from [1/2, 1] to [1/sqrt 2, sqrt 2]."""
@@ -158,7 +160,7 @@ class SchurApproximations:
         # A weak N that sits in a thin layer does better spread thin: it would act as a boundary
         # condition, and the count would grow with the mesh.
         strength = np.sqrt(state.mean((n / state.mass_diagonal) ** 2)) / K_low
-        if strength < ENV("WEAK", 3):
+        if strength < _WEAK:
             n = np.minimum(n, max(strength, 1.0) * K_low * state.mass_diagonal)
         return n
 
@@ -189,16 +191,16 @@ class SchurApproximations:
         blocks, state = self._blocks, self._state
         chosen = self._own(index_set(selected, blocks.K))
         every = self._own(index_set(np.ones_like(selected), blocks.K))
-        LU = ENV("LUMP", 1)
         if self._state_last:
             K_T = self._own(blocks.K.createSubMatrix(every, chosen))
-            columns = self._own(blocks.K.transposeMatMult(scale(K_T, 1 / (LU*self._c), None)))
+            columns = self._own(blocks.K.transposeMatMult(scale(K_T, 1 / self._c, None)))
             add(columns, 1.0, self._own(self.state_model.createSubMatrix(every, chosen)))
         else:
             columns = self._own(blocks.adjoint_block.createSubMatrix(every, chosen))
-            for operator, weights in ((blocks.K, LU*self._h), (blocks.B, LU*self._a)):
+            for operator, weights in ((blocks.K, self._h), (blocks.B, self._a)):
                 rows = self._own(operator.createSubMatrix(chosen))
-                add(columns, 1.0, self._own(operator.matMult(scale(self._own(rows.transpose(PETSc.Mat())), 1 / weights, None))))
+                weighted = scale(self._own(rows.transpose(PETSc.Mat())), 1 / weights, None)
+                add(columns, 1.0, self._own(operator.matMult(weighted)))
         block = self._own(columns.createSubMatrix(chosen))
         return columns, add_diagonal(block, 1e-15 * diagonal_of(block))
 
@@ -226,4 +228,6 @@ class SchurApproximations:
         if effort.factorise_operator:
             return linalg.Cholesky(matrix) if symmetric else linalg.LU(matrix)
         dimension = self._state.dimension
-        return linalg.AMG(matrix, effort.cycles, effort.sweeps, dimension=dimension, symmetric=symmetric)
+        return linalg.AMG(
+            matrix, effort.cycles, effort.sweeps, dimension=dimension, symmetric=symmetric
+        )

@@ -158,7 +158,9 @@ class StepSolver(Scope):
         matrix = self.order.matrix()
         inverses = self.order.inverses(self._effort, self._replacements)
         patience = _PATIENCE if self._can_strengthen() else _LAST_RESORT_PATIENCE
-        return linalg.minres(matrix, inverses, preconditioner=self._preconditioner, rtol=0.0, max_it=patience)
+        return linalg.minres(
+            matrix, inverses, preconditioner=self._preconditioner, rtol=0.0, max_it=patience
+        )
 
 
 class _StoppingTest:

@@ -15,15 +15,15 @@ from .. import linalg
 from .._algebra import Array, Scope, total
 from .._fields import Nodes
 
-import os
-ENV = lambda k, d: float(os.environ.get(k, d))
+_LAYERS = 8
+_MOST_NODES = 50  # times the square root of the number of nodes
 
 
 def grow_strip(nodes: Nodes, edge: Array, allowed: Array) -> Array | None:
     """Layers of `allowed` nodes around `edge`, as long as factorising them stays cheap."""
-    most = min(nodes.count / 3, ENV("MOST", 50) * np.sqrt(nodes.count))
+    most = min(nodes.count / 3, _MOST_NODES * np.sqrt(nodes.count))
     strip, reached = None, edge
-    for layer in range(int(ENV("LAY", 8))):
+    for layer in range(_LAYERS):
         reached = (nodes.smoothed(reached) > 0) & (allowed | edge)
         if not 0 < total(nodes.comm, reached & allowed) <= most:
             break

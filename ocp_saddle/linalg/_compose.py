@@ -5,6 +5,7 @@ Each is one fixed linear operator. A composite owns the inverses in it, but neve
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
@@ -40,7 +41,7 @@ class Inverse(ABC):
         return {}
 
 
-Factor = Inverse | PETSc.Mat
+Factor: TypeAlias = Inverse | PETSc.Mat
 
 
 def view_children(viewer: PETSc.Viewer, children: Mapping[str, Inverse]) -> None:
