@@ -43,7 +43,7 @@ def isolated(function: Callable[..., Figures], *arguments: Any, ranks: int = 1) 
 
 
 class Stopwatch:
-    """Times its body, less the calls that it is told to leave out. Past `limit`, the process ends."""
+    """Times its body, less the calls that are left out. Past `limit`, the process ends."""
 
     def __init__(self, limit: float = 0.0) -> None:
         self._limit, self._left_out, self.seconds = limit, 0.0, 0.0

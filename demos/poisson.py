@@ -1,4 +1,4 @@
-"""A first problem: which source f brings the solution of -Laplace u = f close to a desired state?"""
+"""A first problem: which source f brings the solution of -Laplace u = f near a desired state?"""
 
 from ufl import SpatialCoordinate, TestFunction, dot, grad, pi, sin
 

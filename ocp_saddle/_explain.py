@@ -9,6 +9,7 @@ from ._settings import Settings
 from ._statement.model import Model, Statement
 from ._step.lifted import Lifted
 from ._step.orders import Order, choose_order
+from ._step.schur import has_strips
 
 
 def explain(statement: Statement, settings: Settings) -> str:
@@ -42,6 +43,8 @@ def _blocks(order: type[Order], derivatives: Linearisation) -> dict[str, tuple[s
     A_u = f"A_u = H_uu + lambda M{penalty}"
     C = "C = mu M + B A_f^-1 B^T"
     matching = "/ sqrt 2 with N = sqrt(A_u C) node by node; AMG on K + N"
+    if order is not Lifted and has_strips(derivatives):
+        matching += "; exact along the edges of active sets and subdomains"
     inactive = " on inactive nodes" * derivatives.control.bounded
     blocks = {"control": (f"A_f = H_ff + lambda M{inactive}", _definite("A_f", derivatives.H_ff))}
     if not order.state_last:

@@ -82,7 +82,7 @@ def measure_scales(derivatives: Linearisation, point: Fields, values: Evaluation
     H_ff, H_uu = derivatives.H_ff, derivatives.H_uu
     cost, observation = H_ff.without_pde.size(k_squared), H_uu.without_pde.size(k_squared)
     per_state = 1 / gain**2 if gain > 0 else 0.0
-    # The PDE's curvature grows with the adjoint, and that with w_u. At full weight it would run away.
+    # The PDE's curvature grows with the adjoint, and that with w_u: at full weight it runs away.
     with_pde = H_uu.size(k_squared) + H_ff.size(k_squared) * per_state
     w_u = float(np.sqrt(with_pde) * np.sqrt(observation + cost * per_state))
     w_u = w_u or _linear_weight(derivatives, point, values, gain)

@@ -89,7 +89,8 @@ class BarrierStep(Step):
         )
         loads = start.values.gradient.plus(Fields(by_f, by_u, np.zeros_like(by_u)))
         dx = Fields(*(-part for part in self._solver.solve(loads, _TOLERANCE)))
-        ds = [(gap - _SIDES * change) * (z > 0) for (_, z, gap), change in zip(self._slacks, dx)]
+        moves = zip(self._slacks, (dx.f, dx.u), strict=True)
+        ds = [(gap - _SIDES * change) * (z > 0) for (_, z, gap), change in moves]
         dz = [(t - z * change) / s - z for ((s, z, _), t), change in zip(pairs, ds, strict=True)]
         return _Direction(dx, ds, dz)
 

@@ -50,7 +50,7 @@ def is_finite(problem: Problem, values: Evaluation) -> bool:
 
 
 def control_active_set(nodes: Nodes, f: Array, gradient: Array) -> Array:
-    """Beyond a bound, or on it and pushed outwards. So no node jumps from one bound to the other."""
+    """Beyond a bound, or on it and pushed outwards. So no node jumps between the bounds."""
     upper = (f > nodes.upper) | ((f == nodes.upper) & (gradient < 0))
     lower = (f < nodes.lower) | ((f == nodes.lower) & ((gradient > 0) | (f == nodes.upper)))
     return np.where(upper, 1, np.where(lower, -1, 0)).astype(np.int8)

@@ -15,7 +15,7 @@ from .._errors import InputError
 def check_statement(objective: Any, pde: Any, state: Any, control: Any, bcs: Sequence[Any]) -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
-            "complex and single-precision scalars are not supported: use a real double build of PETSc"
+            "complex and single-precision scalars are not supported: use a real build of PETSc"
         )
     _check_unknown(state, "state")
     _check_unknown(control, "control")
@@ -61,7 +61,8 @@ def _check_form(form: Any, name: str, state: fem.Function) -> None:
 def _check_objective(objective: Any, state: fem.Function, control: fem.Function) -> None:
     if not isinstance(objective, ufl.Form):
         raise InputError(
-            f"the objective must be a UFL functional, such as u**2 * dx, not {type(objective).__name__}"
+            f"the objective must be a UFL functional, such as u**2 * dx, "
+            f"not {type(objective).__name__}"
         )
     if ufl.algorithms.extract_arguments(objective):
         raise InputError("the objective must be a functional, but it has a test or trial function")

@@ -102,7 +102,7 @@ class StateLast(Order):
     """The paper's order (f, p, u), which needs a control that reaches every node."""
 
     label = "(control, adjoint, state)"
-    names = ("control", "adjoint", "state")
+    names: ClassVar[tuple[str, ...]] = ("control", "adjoint", "state")
     state_last = True
 
     def pack(self, loads: Fields) -> Array:

@@ -18,6 +18,7 @@ from petsc4py import PETSc
 from .. import linalg
 from .._algebra import Array, add, add_diagonal, diagonal_of, index_set, ratio, scale, total
 from .._fields import Nodes
+from .._linearisation import Linearisation
 from .blocks import StepBlocks
 from .strip import StripCorrected, grow_strip
 
@@ -35,6 +36,12 @@ class Effort:
     sweeps: int = 1
     factorise_operator: bool = False
     factorise_schur: bool = False
+
+
+def has_strips(derivatives: Linearisation) -> bool:
+    """In 3D a strip would be too costly to factorise."""
+    stiff = derivatives.H_ff.stiff or derivatives.H_uu.stiff
+    return derivatives.state.dimension == 2 and not stiff
 
 
 class SchurApproximations:
@@ -75,7 +82,7 @@ class SchurApproximations:
 
     def _strip(self) -> Array | None:
         state, K_diagonal = self._state, np.abs(self._derivatives.K_diagonal)
-        if state.dimension != 2 or self._derivatives.H_ff.stiff:
+        if not has_strips(self._derivatives):
             return None
         edge = (self._smoothness(self._n) < _JUMP) & state.free
         return grow_strip(state, edge, state.free & (self._n < _RIGID * K_diagonal) | edge)
@@ -188,7 +195,7 @@ class SchurApproximations:
 
         Gives its selected columns, and the square block of those.
         """
-        blocks, state = self._blocks, self._state
+        blocks = self._blocks
         chosen = self._own(index_set(selected, blocks.K))
         every = self._own(index_set(np.ones_like(selected), blocks.K))
         if self._state_last:
