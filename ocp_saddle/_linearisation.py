@@ -46,11 +46,15 @@ class Curvature:
         self.model = exact if self.convex else self._convex_model(scope, kept, laplace)
         self.diagonal = diagonal_of(self.model)
         self.stiff = self._is_stiff(self.model)
-        self.without_pde = self
+        self._without_pde = None
         if of_objective is not exact:
-            self.without_pde = Curvature(
+            self._without_pde = Curvature(
                 scope, nodes, of_objective, of_objective, objective_is_quadratic, laplace
             )
+
+    @property
+    def without_pde(self) -> "Curvature":
+        return self._without_pde or self
 
     def _convex_model(
         self, scope: Scope, kept: PETSc.Mat | None, laplace: PETSc.Mat | None

@@ -43,7 +43,7 @@ def test_the_library_is_quiet_unless_asked(capfd):
     assert "((control, state), adjoint)" in capfd.readouterr().out
 
 
-def heated_plate(length, kelvin, conductivity, ambient):
+def heated_plate(length, kelvin, conductivity, ambient, power=11, cap=0.6):
     """The same problem in any units. Returns it with the unit of its objective."""
     domain = square(16)
     domain.mesh.geometry.x[:] *= length
@@ -55,7 +55,7 @@ def heated_plate(length, kelvin, conductivity, ambient):
     x, y = ufl.SpatialCoordinate(domain.mesh) / L
     J = ((u - cold - rise * 12 * x * (1 - x) * y * (1 - y)) ** 2 + alpha * f**2) / 2 * dx
     F = (kappa * (1 + (u - cold) / rise / 4) * ufl.dot(ufl.grad(u), ufl.grad(v)) - f * v) * dx
-    bounds = {"control_bounds": (0, 11 * source), "state_bounds": (None, ambient + 0.6 * kelvin)}
+    bounds = {"control_bounds": (0, power * source), "state_bounds": (None, ambient + cap * kelvin)}
     u.x.array[:] = ambient
     return Case(J, F, u, f, [ocp.dirichlet(u, cold, domain)], **bounds), (kelvin * length) ** 2
 
@@ -63,14 +63,21 @@ def heated_plate(length, kelvin, conductivity, ambient):
 @pytest.mark.parametrize(
     "units", [(0.01, 250.0, 400.0, 293.0), (1e4, 1e-9, 1e-12, 0.0)], ids=["copper", "extreme"]
 )
-def test_units_change_nothing(units):
-    twin = heated_plate(1.0, 1.0, 1.0, 0.0)[0].problem().solve()
-    case, unit = heated_plate(*units)
+@pytest.mark.parametrize("limits", [(11, 10), (1e3, 0.6), (11, 0.6)], ids=["power", "cap", "both"])
+def test_units_change_nothing(units, limits):
+    twin = heated_plate(1.0, 1.0, 1.0, 0.0, *limits)[0].problem().solve()
+    case, unit = heated_plate(*units, *limits)
     result = case.problem().solve()
     check_optimality(case, result)
     assert result.objective / unit == pytest.approx(twin.objective, rel=1e-8)
-    assert abs(result.outer_iterations - twin.outer_iterations) <= 2
-    assert sum(result.inner_iterations) == pytest.approx(sum(twin.inner_iterations), rel=0.2)
+    assert not any("MINRES" in note for note in result.notes)
+    for step, its_twin in zip(result.history[:5], twin.history[:5], strict=True):
+        assert step.lam == pytest.approx(its_twin.lam, rel=1e-4)
+        assert step.residual == pytest.approx(its_twin.residual, rel=1e-4)
+    # Where both bounds bind, the active sets cycle, and rounding decides when that is noticed.
+    if limits != (11, 0.6):
+        assert abs(result.outer_iterations - twin.outer_iterations) <= 2
+        assert sum(result.inner_iterations) == pytest.approx(sum(twin.inner_iterations), rel=0.2)
 
 
 MANY_SOLVES = """

@@ -17,6 +17,7 @@ from .step import Step, Trial
 
 _SIDES = np.array([[-1.0], [1.0]])  # the rows of Slacks: lower bound, upper bound
 _TO_BOUNDARY = 0.99
+_BLOCKED = 1e-7  # a step length
 _TOLERANCE = 1e-4  # errors must stay small beside the slacks
 
 
@@ -143,7 +144,8 @@ class BarrierStep(Step):
             _stiffer_than(on_u, scales.w_u / scales.sharp_state_lambda, scales.state),
         )
         nu = -values.gradient.u * (active.u != 0)
-        return Trial(Iterate(x, x.p, nu, active, values, (on_f, on_u)), contraction)
+        blocked = direction.dx if length < _BLOCKED else None
+        return Trial(Iterate(x, x.p, nu, active, values, (on_f, on_u)), contraction, blocked)
 
 
 def _stiffer_than(slacks: Slacks, curvature: float, nodes: Nodes) -> Array:

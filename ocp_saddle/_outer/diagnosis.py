@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .._errors import ConvergenceError, InfeasibleError, UnboundedError
+from .._fields import Fields
 from .._scales import Scales, typical_size
 from .iterate import Iterate
 
@@ -28,8 +29,11 @@ class Diagnosis:
             + scales.w_u**0.5 * typical_size(scales.state, x.u)
         )
 
-    def of(self, iterate: Iterate, lam: float) -> Verdict | None:
+    def of(self, iterate: Iterate, lam: float, blocked: Fields | None) -> Verdict | None:
+        """`blocked` is a step that the barrier could not take. Its adjoint counts as reached."""
         primal, dual = self._scales.primal_norm(iterate.x), self._scales.adjoint_norm(iterate.x)
+        if blocked is not None:
+            dual = max(dual, self._scales.adjoint_norm(blocked))
         if primal > _RUNAWAY * self._size and iterate.values.objective < self._objective:
             return Verdict(
                 UnboundedError,

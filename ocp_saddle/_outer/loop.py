@@ -7,7 +7,7 @@ import numpy as np
 
 from .._algebra import total
 from .._errors import UnboundedError
-from .._fields import ActiveSet
+from .._fields import ActiveSet, Fields
 from .._result import Step
 from .._scales import measure_scales
 from .._step.solver import InnerFailure, StepSolver
@@ -41,6 +41,7 @@ class Homotopy:
         self._comm = problem.state.comm
         self._start_length: float | None = None
         self._saddle_objective = np.inf
+        self._blocked: Fields | None = None
         self._move_to(start)
         self._plain = kind == "paper"
         self._begin(_PAPER_LAMBDA if self._plain else lam or self._first_lambda(kind))
@@ -89,7 +90,7 @@ class Homotopy:
         return self._derivatives.evidently_convex or not self._leave_saddle()
 
     def diagnose(self) -> Verdict | None:
-        verdict = self._diagnosis.of(self.iterate, self.control.lam)
+        verdict = self._diagnosis.of(self.iterate, self.control.lam, self._blocked)
         if verdict is None or verdict.error is UnboundedError:
             return verdict
         if self._fallback is None or self._fallback.used:
@@ -102,6 +103,7 @@ class Homotopy:
         began, solves = time.perf_counter(), len(self._solver.iterations)
         before, lam = self.iterate, self.control.lam
         trial = self._try_step()
+        self._blocked = trial.blocked
         accepted = trial.iterate is not None and self.control.contracts(trial.contraction)
         if accepted and trial.iterate is not None:
             self._move_to(trial.iterate)

@@ -31,6 +31,7 @@ class Trial:
 
     iterate: Iterate | None
     contraction: float = 0.0  # length of the simplified Newton step over that of the Newton step
+    blocked: Fields | None = None  # a barrier step that the bounds cut to next to nothing
 
 
 class Step(ABC):

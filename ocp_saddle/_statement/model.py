@@ -90,7 +90,14 @@ class Model(Scope):
         mass = self.own(compat.assemble_matrix(self.forms.mass))
         dimension = state.function_space.mesh.topology.dim
         return Nodes(
-            self, self.comm, mass, dimension, _jacobi_interval(state), ~fixed, lower, upper
+            self.own(Scope()),
+            self.comm,
+            mass,
+            dimension,
+            _jacobi_interval(state),
+            ~fixed,
+            lower,
+            upper,
         )
 
     def _control_nodes(self, bounds: Bounds) -> Nodes:
@@ -106,7 +113,14 @@ class Model(Scope):
         interval = _jacobi_interval(forms.control)
         lower, upper = bounds.evaluate(touched)
         return Nodes(
-            self, self.comm, mass, forms.control_dimension, interval, touched, lower, upper
+            self.own(Scope()),
+            self.comm,
+            mass,
+            forms.control_dimension,
+            interval,
+            touched,
+            lower,
+            upper,
         )
 
     def _touched_control_nodes(self, mass: PETSc.Mat) -> Array:

@@ -65,8 +65,12 @@ class AMG(KspInverse):
         }
 
     def _petsc_smoother(self) -> dict[str, object]:
-        return {
+        factors = ("mg_levels_sub_", "mg_coarse_", "mg_coarse_sub_", "mg_coarse_redundant_")
+        # PETSc's parallel SOR would allocate a vector for each sweep.
+        serial_sor = self._symmetric and self._matrix.comm.size == 1
+        return self._zero_pivot(*factors) | {
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": self._sweeps,
-            "mg_levels_pc_type": "sor" if self._symmetric else "bjacobi",
+            "mg_levels_pc_type": "sor" if serial_sor else "bjacobi",
+            "mg_levels_sub_pc_type": "sor" if self._symmetric else "ilu",
         }

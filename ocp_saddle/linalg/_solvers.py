@@ -24,6 +24,14 @@ class KspInverse(Inverse):
     @abstractmethod
     def _defaults(self) -> dict[str, object]: ...
 
+    def _zero_pivot(self, *prefixes: str) -> dict[str, object]:
+        """PETSc's own threshold is absolute, and so fails on a matrix in small units."""
+        diagonal = self._matrix.getDiagonal()
+        diagonal.abs()
+        threshold = 1e-14 * diagonal.min()[1]
+        diagonal.destroy()
+        return {f"{prefix}pc_factor_zeropivot": threshold for prefix in prefixes}
+
     def set_up(self, prefix: str) -> None:
         if self._ksp is not None or self._empty:
             return
@@ -108,9 +116,10 @@ class _Factorisation(KspInverse):
                 # Pivoting in indefinite systems needs far more room than MUMPS estimates.
                 "mat_mumps_icntl_14": 200,
             }
+        common = {"ksp_type": "preonly"} | self._zero_pivot("", "redundant_")
         if self._matrix.comm.size == 1:
-            return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-        return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": kind}
+            return common | {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+        return common | {"pc_type": "redundant", "redundant_pc_type": kind}
 
 
 class Cholesky(_Factorisation):
