@@ -85,20 +85,15 @@ def hardware() -> str:
     return f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}"
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def _serve(call: str) -> None:
-    from mpi4py import MPI
-
     module, name, arguments = json.loads(call)
-    importlib.import_module("ocp_saddle._problem")
-    at_rest = _peak_megabytes()
     figures = getattr(importlib.import_module(module), name)(*arguments)
-    figures |= {"megabytes": _peak_megabytes(), "megabytes_at_rest": at_rest}
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(figures))
+    if importlib.import_module("mpi4py.MPI").COMM_WORLD.rank == 0:
+        print(json.dumps(figures | {"megabytes": peak_megabytes()}))
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def clarabel(task: Task, reference: float, limit: float) -> Figures:
 
 def ipopt(task: Task, reference: float, limit: float) -> Figures:
     _prefer_openblas()
-    import ipyopt
+    import ipyopt  # before PETSc is loaded, whose MUMPS would take the place of Ipopt's
 
     problem = Task(*task).finest_problem()
     with Stopwatch(limit) as watch:

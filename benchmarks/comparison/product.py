@@ -3,21 +3,22 @@
 from typing import Any
 from unittest import mock
 
-from ..measuring import Figures, Stopwatch
+from ..measuring import Figures, Stopwatch, peak_megabytes
 from ..sampling import shares_by_library
 from .problems import Task
 
 
 def solve(task: Task, coarse_to_fine: bool, settings: dict[str, Any]) -> Figures:
     """Transfers between meshes are timed; refining them and compiling forms are not."""
-    import ocp_saddle as ocp
+    from ocp_saddle import solve_refined
+    from ocp_saddle.geometry import Domain
 
-    task, watch = Task(*task), Stopwatch()
+    task, watch, at_rest = Task(*task), Stopwatch(), peak_megabytes()
     if coarse_to_fine:
-        domain, Domain = task.coarse_domain(), ocp.geometry.Domain
+        domain = task.coarse_domain()
         with mock.patch.object(Domain, "refine", watch.leaving_out(Domain.refine)), watch:
             build = watch.leaving_out(task.build)
-            result = ocp.solve_refined(build, domain, task.refinements, **settings)
+            result = solve_refined(build, domain, task.refinements, **settings)
     else:
         problem = task.finest_problem()
         with watch:
@@ -29,6 +30,7 @@ def solve(task: Task, coarse_to_fine: bool, settings: dict[str, Any]) -> Figures
         "steps": [(step.objective, step.seconds) for step in result.history],
         "iterations": sum(result.inner_iterations),
         "amg": result.amg,
+        "megabytes_at_rest": at_rest,
     }
 
 
