@@ -120,7 +120,7 @@ class BarrierStep(Step):
         ]
         goal /= total(self._comm, [np.sum(share) for share in shares])
         return [
-            goal * share - length**2 * ds * dz
+            goal * share - length * ds * dz
             for share, ds, dz in zip(shares, predictor.ds, predictor.dz, strict=True)
         ]
 

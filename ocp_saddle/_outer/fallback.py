@@ -13,6 +13,7 @@ from .optimality import Optimality
 
 _SETBACKS = 3  # steps without progress in which no fewer nodes changed sides
 _PATIENCE = 12  # steps without progress, of any kind
+_BARRIER_FLOOR = 1e-8  # below this residual, only active sets make headway
 _STRIKES = 2  # active-set steps that fail to halve the barrier's residual
 
 
@@ -37,6 +38,11 @@ class Fallback:
         self._residual_to_beat, self._changes = np.inf, np.inf
         self._idle_steps = self._setbacks = 0
         self.used = False
+
+    @property
+    def ready(self) -> bool:
+        """Whether the barrier can still gain on the active sets."""
+        return self._paused is None or self._hand_over_below > _BARRIER_FLOOR
 
     def after_step(
         self, iterate: Iterate, optimality: Optimality, scales: Scales, changes: int, linear: bool

@@ -123,7 +123,9 @@ class Homotopy:
             seconds=time.perf_counter() - began,
             accepted=accepted,
         )
-        if self._fallback is not None and not accepted:
+        if self._fallback is not None and trial.conflicting and not self._fallback.used:
+            self._switch_to(self._fallback.start_barrier(self._scales))
+        elif self._fallback is not None and not accepted:
             self._switch_to(self._fallback.after_rejection(self.iterate))
         elif self._fallback is not None and record.residual > self._rtol:
             linear = trial.contraction < 0.1
@@ -149,11 +151,23 @@ class Homotopy:
             self._scales,
             self.control.lam,
         )
+        self._solver.gives_up_early = self._sets_may_conflict()
         try:
             return step.take(self.control.inner_tolerance(self.optimality.residual, self._scales))
         except InnerFailure as failure:
+            if self._solver.gives_up_early:
+                return Trial(None, conflicting=True)
             self._solver.notes.append(f"{failure}, so the step was shortened")
             return Trial(None)
+        finally:
+            self._solver.gives_up_early = False
+
+    def _sets_may_conflict(self) -> bool:
+        """Whether the state may be held where no control can act, with the barrier to turn to."""
+        if self._fallback is None or self.iterate.slacks is not None or not self._fallback.ready:
+            return False
+        reaches_all = self._solver.order_for(self._derivatives).state_last
+        return not reaches_all and total(self._comm, self.iterate.active.u != 0) > 0
 
     def _leave_saddle(self) -> bool:
         problem, x, gradient = self._problem, self.optimality.x, self.optimality.values.gradient

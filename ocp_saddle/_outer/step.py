@@ -32,6 +32,7 @@ class Trial:
     iterate: Iterate | None
     contraction: float = 0.0  # length of the simplified Newton step over that of the Newton step
     blocked: Fields | None = None  # a barrier step that the bounds cut to next to nothing
+    conflicting: bool = False  # MINRES gave up on the active sets
 
 
 class Step(ABC):

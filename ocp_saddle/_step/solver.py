@@ -17,6 +17,7 @@ from .orders import Order, Replacements, choose_order
 from .schur import Effort
 
 _PATIENCE = 250  # MINRES iterations before a sturdier preconditioner is tried
+_EARLY_PATIENCE = 150
 _LAST_RESORT_PATIENCE = 1500
 _FACTORISABLE = {1: 10**8, 2: 2 * 10**6, 3: 150_000}  # state nodes, by dimension
 _NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)  # zero pivots, NaN, no convergence
@@ -48,6 +49,7 @@ class StepSolver(Scope):
         self._effort = effort or Effort()
         self._step = self.own(Scope())
         self._spare_percent = 100
+        self.gives_up_early = False  # for steps that the outer loop can replace by easier ones
         self.iterations: list[int] = []
         self.notes: list[str] = []
 
@@ -79,7 +81,7 @@ class StepSolver(Scope):
                 solution = self._solve_packed(self.order.pack(loads) / size, rtol)
                 return self.order.unpack(size * solution)
             except InnerFailure as failure:
-                if not self.strengthen(str(failure)):
+                if self.gives_up_early or not self.strengthen(str(failure)):
                     raise
 
     def strengthen(self, cause: str) -> bool:
@@ -150,7 +152,7 @@ class StepSolver(Scope):
         reason = self._ksp.getConvergedReason()
         if reason < 0 and not (reason == _Reason.DIVERGED_INDEFINITE_MAT and count > 0):
             usable = reason == _Reason.DIVERGED_MAX_IT and test.reduction < 0.1
-            if self._can_strengthen() or not usable:
+            if self.gives_up_early or self._can_strengthen() or not usable:
                 name = next(k for k, v in vars(_Reason).items() if v == reason and k.isupper())
                 raise InnerFailure(f"MINRES stopped after {count} iterations ({name})")
 
@@ -158,6 +160,7 @@ class StepSolver(Scope):
         matrix = self.order.matrix()
         inverses = self.order.inverses(self._effort, self._replacements)
         patience = _PATIENCE if self._can_strengthen() else _LAST_RESORT_PATIENCE
+        patience = _EARLY_PATIENCE if self.gives_up_early else patience
         return linalg.minres(
             matrix, inverses, preconditioner=self._preconditioner, rtol=0.0, max_it=patience
         )
