@@ -24,3 +24,18 @@ def test_killed_and_concurrent_compilations_do_no_harm(tmp_path, monkeypatch, mp
         stdout, stderr = process.communicate(timeout=120)
         assert (float(stdout), stderr) == (pytest.approx(0.5), "")
     assert float(mpirun(1, "-c", INTEGRATE, "cached").stdout) == pytest.approx(0.5)
+
+
+REFINE = """
+import ocp_saddle as ocp
+from ocp_saddle.forms import state_constraints
+
+ocp.solve_refined(state_constraints.build, ocp.geometry.unit_disc(0.5), 1).save("out")
+"""
+
+
+def test_a_first_run_is_quiet_and_takes_no_lock(tmp_path, monkeypatch, mpirun):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    done = mpirun(1, "-c", REFINE, cwd=tmp_path)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+    assert not list((tmp_path / "fenics").glob("*.c"))

@@ -10,6 +10,8 @@ import ufl
 from dolfinx.mesh import GhostMode, Mesh
 from mpi4py import MPI
 
+from .._jit import safe_compilation
+
 try:
     import basix.ufl as basix_ufl
 except ImportError:  # DOLFINx 0.5
@@ -70,7 +72,8 @@ def equispaced_space(mesh: Mesh, degree: int) -> Any:
     variant = basix.LagrangeVariant.equispaced
     if basix_ufl is None:
         element = ufl.FiniteElement("Lagrange", mesh.ufl_cell(), degree, variant="equispaced")
-        return dolfinx.fem.FunctionSpace(mesh, element)
+        with safe_compilation():
+            return dolfinx.fem.FunctionSpace(mesh, element)
     return dolfinx.fem.functionspace(mesh, basix_ufl.element("Lagrange", shape, degree, variant))
 
 
