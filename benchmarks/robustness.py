@@ -39,7 +39,7 @@ def cell(domains: Sequence[Domain], kind: Kind, alpha: float) -> str:
 def rows(names: Sequence[str], coarsest: int) -> Iterator[list[str]]:
     for name in names:
         kind = KINDS[name]
-        shape, n = (unit_cube, coarsest // 4) if kind.dimension == 3 else (unit_square, coarsest)
+        shape, n = (unit_cube, coarsest // 6) if kind.dimension == 3 else (unit_square, coarsest)
         domains = [shape(1 / (n * 2**level)) for level in range(4)]
         yield [name, *(cell(domains, kind, alpha) for alpha in ALPHAS)]
 
@@ -47,7 +47,7 @@ def rows(names: Sequence[str], coarsest: int) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"of: {', '.join(KINDS)}")
-    parser.add_argument("--coarsest", type=int, default=16, metavar="N", help="cells a side (16)")
+    parser.add_argument("--coarsest", type=int, default=32, metavar="N", help="cells a side (32)")
     arguments = parser.parse_args()
     if unknown := set(arguments.kinds) - set(KINDS):
         parser.error(f"unknown kind {unknown.pop()!r}")

@@ -1,23 +1,37 @@
 """Chooses lambda and the inner tolerance of the next step."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._scales import Scales
 
 _ACCEPTED_CONTRACTION = 0.9
 _TARGET_CONTRACTION = 0.4
-_PACE = 4.0  # the most that lambda falls in a step while the active set moves
-LOOSE = 1e-2  # the inner tolerance while it moves
-ACCURATE = 1e-5  # the same, where lambda is too small to damp the errors
+_ACCURATE = 1e-5  # an inner tolerance, where lambda is too small to damp the errors
+
+
+class Pace(NamedTuple):
+    """For steps in which the active set moves."""
+
+    first: float  # the inner tolerance of the first one
+    loose: float  # and of the others
+    fall: float  # the most that lambda is divided by
+
+
+STEADY = Pace(1e-2, 1e-2, 4.0)
+UNDAMPED = Pace(_ACCURATE, _ACCURATE, 4.0)
+# The kinks of an interpolated solution swamp the first residual. After that, few nodes move.
+AFTER_REFINEMENT = Pace(1e-3, 5e-2, 10.0)
 
 
 class StepControl:
     """Lambda falls as fast as both the nonlinearity and the movement of the active set allow."""
 
-    def __init__(self, lam: float, rtol: float, linear_quadratic: bool, loose: float) -> None:
+    def __init__(self, lam: float, rtol: float, linear_quadratic: bool, pace: Pace) -> None:
         self.lam, self._rtol, self._linear_quadratic = lam, rtol, linear_quadratic
         self._settled, self._changes = False, -1
-        self._loose, self._caution, self._residual = loose, 1.0, np.inf
+        self._pace, self._loose, self._caution, self._residual = pace, pace.loose, 1.0, np.inf
         self._rejections = 0
 
     @staticmethod
@@ -27,7 +41,7 @@ class StepControl:
     def inner_tolerance(self, residual: float, scales: Scales) -> float:
         """No tighter than finishing needs, nor than damping and nonlinearity let a step gain."""
         if not self._settled and (scales.control.bounded or scales.state.bounded):
-            return self._loose
+            return min(self._loose, self._pace.first) if self._changes < 0 else self._loose
         useful = [0.1 * self._rtol / residual, self.lam / scales.sharp_lambda]
         if not self._linear_quadratic:
             useful.append(residual)
@@ -39,7 +53,7 @@ class StepControl:
 
     def sharpen(self, scales: Scales) -> None:
         """For an active set that is all but right."""
-        self.lam, self._loose, self._caution = 1e-6 * scales.sharp_lambda, ACCURATE, 1.0
+        self.lam, self._loose, self._caution = 1e-6 * scales.sharp_lambda, _ACCURATE, 1.0
 
     def reject(self) -> None:
         """Far below the problem's own curvature lambda has no effect, so it climbs in leaps."""
@@ -57,7 +71,7 @@ class StepControl:
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes
         self._changes = changes
-        limit = 1e4 if changes == 0 and self.lam < 1e-2 else _PACE
+        limit = 1e4 if changes == 0 and self.lam < 1e-2 else self._pace.fall
         factor = _TARGET_CONTRACTION / max(contraction, 1e-10)
         self.lam /= min(factor, 1.0 if self._rejections else limit)
         self.lam = max(self.lam, min(1e-16, 1e-8 * scales.sharp_lambda))

@@ -12,7 +12,7 @@ from .._result import Step
 from .._scales import measure_scales
 from .._step.solver import InnerFailure, StepSolver
 from .barrier import BarrierStep
-from .control import ACCURATE, LOOSE, StepControl
+from .control import AFTER_REFINEMENT, STEADY, UNDAMPED, Pace, StepControl
 from .diagnosis import Diagnosis, Verdict
 from .fallback import Fallback
 from .iterate import Iterate, Problem, on_bounds
@@ -44,11 +44,14 @@ class Homotopy:
         self._blocked: Fields | None = None
         self._move_to(start)
         self._plain = kind == "paper"
-        self._begin(_PAPER_LAMBDA if self._plain else lam or self._first_lambda(kind))
+        if self._plain:
+            self._begin(_PAPER_LAMBDA, UNDAMPED)
+        else:
+            pace = AFTER_REFINEMENT if kind == "refined" and self._bounded else STEADY
+            self._begin(lam or self._first_lambda(kind), pace)
 
-    def _begin(self, lam: float) -> None:
-        loose = ACCURATE if self._plain else LOOSE
-        self.control = StepControl(lam, self._rtol, self._problem.linear_quadratic, loose)
+    def _begin(self, lam: float, pace: Pace) -> None:
+        self.control = StepControl(lam, self._rtol, self._problem.linear_quadratic, pace)
         self._diagnosis = Diagnosis(self.iterate, self._scales)
         self._fallback = None
         if self._bounded and not self._plain:
@@ -189,5 +192,5 @@ class Homotopy:
         self._solver.notes.append("the iteration seemed to meet a saddle point, and left it")
         x = moved_along(direction, x, problem, self._scales)
         self._move_to(Iterate(x, x.p, self.iterate.nu, held, problem.evaluate(x)))
-        self._begin(1.0)
+        self._begin(1.0, UNDAMPED if self._plain else STEADY)
         return True
