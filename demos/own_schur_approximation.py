@@ -14,7 +14,7 @@ ALPHA = 1e-2
 
 
 def without_observation(blocks: Any) -> linalg.Inverse:
-    """Called for each step. It must give a fixed symmetric positive definite operator."""
+    """Called for each new matrix. It must give a fixed symmetric positive definite operator."""
     return linalg.Scaled(1 / ALPHA, linalg.Sandwich(linalg.Cholesky(blocks.K), blocks.mass))
 
 

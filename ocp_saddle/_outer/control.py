@@ -67,12 +67,19 @@ class StepControl:
             self._caution /= 100
         elif changes:
             self._caution = 1.0
+        # Where the damping no longer keeps the next step from finishing, the matrix can be reused.
+        harmless = self.lam < scales.sharp_lambda * max(
+            1e-2 * self._rtol / (residual or 1.0), 2e-10
+        )
+        keep = (
+            self._linear_quadratic and changes == 0 and harmless and residual < self._residual / 3
+        )
         self._residual = residual
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes
         self._changes = changes
         limit = 1e4 if changes == 0 and self.lam < 1e-2 else self._pace.fall
         factor = _TARGET_CONTRACTION / max(contraction, 1e-10)
-        self.lam /= min(factor, 1.0 if self._rejections else limit)
+        self.lam /= min(factor, 1.0 if self._rejections or keep else limit)
         self.lam = max(self.lam, min(1e-16, 1e-8 * scales.sharp_lambda))
         self._rejections = 0

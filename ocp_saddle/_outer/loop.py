@@ -73,7 +73,8 @@ class Homotopy:
 
     def _move_to(self, iterate: Iterate) -> None:
         problem, self.iterate = self._problem, iterate
-        self._solver.release()
+        if not problem.linear_quadratic:
+            self._solver.release()  # its blocks refer to the derivatives that are replaced
         self._derivatives = problem.linearise(iterate.x)
         if self._start_length is None or not problem.linear_quadratic:
             self._scales = measure_scales(self._derivatives, iterate.x, iterate.values)

@@ -48,6 +48,7 @@ class StepSolver(Scope):
         self._stop_requested, self._fixed_order = stop_requested, order
         self._effort = effort or Effort()
         self._step = self.own(Scope())
+        self._ksp: PETSc.KSP | None = None
         self._spare_percent = 100
         self.gives_up_early = False  # for steps that the outer loop can replace by easier ones
         self.iterations: list[int] = []
@@ -56,10 +57,27 @@ class StepSolver(Scope):
     def prepare(
         self, derivatives: Linearisation, scales: Scales, damping: Damping, active: ActiveSet
     ) -> None:
-        self._arguments = (derivatives, scales, damping, active)
-        self._step.close()
-        self._ksp: PETSc.KSP | None = None
-        self.order = self.order_for(derivatives)(StepBlocks(self._step, *self._arguments))
+        """A matrix that has not changed keeps its blocks, hierarchies and factors."""
+        if not self._holds(derivatives, scales, damping, active):
+            self._arguments = (derivatives, scales, damping, active)
+            self._rebuild()
+
+    def _holds(
+        self, derivatives: Linearisation, scales: Scales, damping: Damping, active: ActiveSet
+    ) -> bool:
+        if self._ksp is None:
+            return False
+        old_derivatives, old_scales, old_damping, old_active = self._arguments
+        if derivatives is not old_derivatives or scales is not old_scales:
+            return False
+        old, new = (*vars(old_damping).values(), *old_active), (*vars(damping).values(), *active)
+        differs = [not np.array_equal(a, b) for a, b in zip(old, new, strict=True)]
+        return total(derivatives.state.comm, differs) == 0
+
+    def _rebuild(self) -> None:
+        self.release()
+        order = self.order_for(self._arguments[0])
+        self.order = order(StepBlocks(self._step, *self._arguments))
 
     def order_for(self, derivatives: Linearisation) -> type[Order]:
         """Chosen once, so that the names of the blocks keep their meaning."""
@@ -68,6 +86,7 @@ class StepSolver(Scope):
 
     def release(self) -> None:
         self._step.close()
+        self._ksp = None
 
     def solve(self, loads: Fields, rtol: float) -> Fields:
         """Solve to the relative tolerance, or raise InnerFailure."""
@@ -95,7 +114,7 @@ class StepSolver(Scope):
             self._effort = replace(self._effort, factorise_operator=True, chebyshev_error=1e-3)
             remedy = "the scalar PDE operator is factorised in place of multigrid"
         self.notes.append(f"{cause}, so from there on {remedy}")
-        self.prepare(*self._arguments)
+        self._rebuild()
         return True
 
     def _can_strengthen(self) -> bool:
@@ -134,7 +153,7 @@ class StepSolver(Scope):
             if np.isfinite(x.norm()) or self._spare_percent > 5000:
                 break
             self._spare_percent *= 4
-            self.prepare(*self._arguments)
+            self._rebuild()
         self.iterations.append(1)
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:
