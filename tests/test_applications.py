@@ -48,7 +48,8 @@ def test_state_constraints_agree_with_the_direct_solver(disc, alpha):
 def test_outer_steps_stay_few_as_the_mesh_is_refined(disc, alpha):
     single = state_constraints.build(disc.refine(), alpha).solve()
     refined = ocp.solve_refined(state_constraints.build, disc, 1, parameters={"alpha": alpha})
-    assert single.outer_iterations <= 25
+    assert single.outer_iterations <= 18
+    assert not single.notes
     assert refined.outer_iterations <= 8
     assert refined.objective == pytest.approx(single.objective, rel=1e-8)
     assert sum(refined.inner_iterations) < sum(single.inner_iterations) < 400

@@ -29,9 +29,10 @@ class Fallback:
     """Its methods set lambda, and return the iterate to go on from if that is another one."""
 
     def __init__(
-        self, problem: Problem, control: StepControl, start: Iterate, convex: bool
+        self, problem: Problem, control: StepControl, start: Iterate, convex: bool, reach: bool
     ) -> None:
-        self._problem, self._control, self._convex = problem, control, convex
+        """`reach` says that the control can hold the state at a bound on any set of nodes."""
+        self._problem, self._control, self._convex, self._reach = problem, control, convex, reach
         self._best = _Mark(start, np.inf, control.lam)
         self._paused: _Mark | None = None  # the barrier, while active sets try to finish
         self._hand_over_below, self._strikes = 1e-2, 0
@@ -56,6 +57,9 @@ class Fallback:
         if here.residual < self._best.residual:
             self._best = here
         stalled = self._stalls(here.residual, changes)
+        if self._reach and here.lam > scales.sharp_lambda:
+            # While the bound is soft the residual hovers, though the active set closes in.
+            stalled, self._residual_to_beat = False, np.inf
         if changes and (stalled or self._explodes(iterate, scales, linear)):
             return self.start_barrier(scales)
         return None

@@ -55,7 +55,9 @@ class Homotopy:
         self._diagnosis = Diagnosis(self.iterate, self._scales)
         self._fallback = None
         if self._bounded and not self._plain:
-            self._fallback = Fallback(self._problem, self.control, self.iterate, self._convex)
+            self._fallback = Fallback(
+                self._problem, self.control, self.iterate, self._convex, self._reaches_all
+            )
 
     def _first_lambda(self, kind: Start) -> float:
         sharp = self._scales.sharp_lambda
@@ -66,6 +68,10 @@ class Homotopy:
     @property
     def _convex(self) -> bool:
         return self._problem.linear_quadratic and self._derivatives.evidently_convex
+
+    @property
+    def _reaches_all(self) -> bool:
+        return self._solver.order_for(self._derivatives).state_last
 
     @property
     def _bounded(self) -> bool:
@@ -170,8 +176,7 @@ class Homotopy:
         """Whether the state may be held where no control can act, with the barrier to turn to."""
         if self._fallback is None or self.iterate.slacks is not None or not self._fallback.ready:
             return False
-        reaches_all = self._solver.order_for(self._derivatives).state_last
-        return not reaches_all and total(self._comm, self.iterate.active.u != 0) > 0
+        return not self._reaches_all and total(self._comm, self.iterate.active.u != 0) > 0
 
     def _leave_saddle(self) -> bool:
         problem, x, gradient = self._problem, self.optimality.x, self.optimality.values.gradient
