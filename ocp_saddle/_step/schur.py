@@ -24,7 +24,8 @@ from .strip import StripCorrected, grow_strip
 
 _JUMP = 0.7  # a smoothness below this marks an edge
 _RIGID = 0.1  # N over K, above which the plate's bending length is below the mesh size
-_WEAK = 3.0  # N over K on the longest waves, below which N hardly matters
+_WEAK = 3.0  # a strength below which N hardly matters
+_STRONG = 10.0  # and one below which a strip costs more iterations than it saves
 
 
 @dataclass(frozen=True)
@@ -74,17 +75,19 @@ class SchurApproximations:
             return self.matching_inverse(self.matched_operator, weight)
         if self._effort.factorise_schur:
             return linalg.Cholesky(self._lumped_schur(np.ones_like(self._state.free))[1])
-        inverse = self.matching_inverse(self.matched_operator, weight)
-        strip = self._strip()
-        return (
-            inverse if strip is None else StripCorrected(inverse, strip, *self._lumped_schur(strip))
-        )
+        if (strip := self._strip()) is None:
+            return self.matching_inverse(self.matched_operator, weight)
+        inner = linalg.Sandwich(self.operator_inverse(self.matched_operator), weight)
+        return StripCorrected(inner, strip, *self._lumped_schur(strip))
 
     def _strip(self) -> Array | None:
         state, K_diagonal = self._state, np.abs(self._derivatives.K_diagonal)
-        if not has_strips(self._derivatives):
+        if not has_strips(self._derivatives) or self._strength < _STRONG:
             return None
-        edge = (self._smoothness(self._n) < _JUMP) & state.free
+        # Dirichlet nodes make no edge: there the true complement is simply supported too.
+        density = self._n / state.mass_diagonal
+        lightness = ratio(state.smoothed(state.free / density), state.smoothed(state.free))
+        edge = (density * lightness > 1 / _JUMP) & state.free
         return grow_strip(state, edge, state.free & (self._n < _RIGID * K_diagonal) | edge)
 
     def matching_inverse(self, operator: PETSc.Mat, weight: PETSc.Mat) -> linalg.Inverse:
@@ -161,14 +164,20 @@ class SchurApproximations:
         return add_diagonal(matrix, np.where(state.free, lumped, fixed * state.lumped))
 
     @cached_property
+    def _strength(self) -> float:
+        """N over K, on the longest waves."""
+        state = self._state
+        squares = self._h * self._c / state.mass_diagonal**2
+        return float(np.sqrt(state.mean(squares))) / self._scales.K_low
+
+    @cached_property
     def _n(self) -> Array:
         state, K_low = self._state, self._scales.K_low
         n = np.maximum(np.sqrt(self._h * self._c), 1e-5 * K_low * state.mass_diagonal)
         # A weak N that sits in a thin layer does better spread thin: it would act as a boundary
         # condition, and the count would grow with the mesh.
-        strength = np.sqrt(state.mean((n / state.mass_diagonal) ** 2)) / K_low
-        if strength < _WEAK:
-            n = np.minimum(n, max(strength, 1.0) * K_low * state.mass_diagonal)
+        if self._strength < _WEAK:
+            n = np.minimum(n, max(self._strength, 1.0) * K_low * state.mass_diagonal)
         return n
 
     @cached_property
