@@ -14,10 +14,11 @@ from benchmarks.comparison.problems import Task
 from benchmarks.measuring import Figures, hardware, isolated, print_table
 
 # Each peer with the package that it needs. Of two optimisers, the second gets the first's time.
-OPTIMISERS = {"Clarabel": (optimisers.clarabel, "clarabel"), "Ipopt": (optimisers.ipopt, "ipyopt")}
+OPTIMISERS = {"Ipopt": (optimisers.ipopt, "ipyopt"), "Clarabel": (optimisers.clarabel, "clarabel")}
 ADJOINT = {"dolfinx-adjoint": (adjoint.lbfgsb, "dolfinx_adjoint")}
 FACTORISING = {
-    "MUMPS, whole system": (factorising.whole_system, "petsc4py"),
+    "MUMPS, whole system, LU": (factorising.whole_system_lu, "petsc4py"),
+    "MUMPS, whole system, tuned LDL^T": (factorising.whole_system_tuned, "petsc4py"),
     "reduced CG": (factorising.reduced_cg, "petsc4py"),
 }
 
