@@ -6,6 +6,7 @@ import ufl
 from problems import Case, check_optimality, poisson, square
 
 import ocp_saddle as ocp
+from benchmarks import problem_kinds
 from ocp_saddle import linalg
 
 INFEASIBLE = {
@@ -87,6 +88,17 @@ def test_a_failing_inner_solver_gives_way_to_a_sturdier_one():
     result = case.problem().solve(petsc_options={"ksp_max_it": 6})
     check_optimality(case, result)
     assert any("MINRES stopped" in note for note in result.notes)
+
+
+def test_a_step_that_is_not_convex_is_shortened_and_multigrid_stays():
+    kind = problem_kinds.KINDS["coefficient control"]
+    result, direct = (
+        problem_kinds.build(square(64), kind, 1e-6).solve(preconditioner=name)
+        for name in ("pk", "direct")
+    )
+    assert result.objective == pytest.approx(direct.objective, rel=1e-8)
+    assert not any("factorised" in note for note in result.notes)
+    assert sum(result.inner_iterations) < 900
 
 
 def test_a_useless_preconditioner_cannot_fake_convergence():

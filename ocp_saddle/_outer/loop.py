@@ -23,6 +23,7 @@ from .step import ActiveSetStep, Trial
 # "paper" is the plain active-set loop of the five-block system, which has no room for a barrier.
 Start = Literal["cold", "changed", "refined", "paper"]
 _PAPER_LAMBDA = 1e-10
+_OVERLONG_STEPS = 4  # that may fail in MINRES before the preconditioner takes the blame
 
 
 class Homotopy:
@@ -42,6 +43,7 @@ class Homotopy:
         self._start_length: float | None = None
         self._saddle_objective = np.inf
         self._blocked: Fields | None = None
+        self._overlong_steps = 0
         self._move_to(start)
         self._plain = kind == "paper"
         if self._plain:
@@ -161,16 +163,23 @@ class Homotopy:
             self._scales,
             self.control.lam,
         )
-        self._solver.gives_up_early = self._sets_may_conflict()
+        conflicting = self._sets_may_conflict()
+        self._solver.gives_up_early = conflicting or self._may_be_overlong()
         try:
             return step.take(self.control.inner_tolerance(self.optimality.residual, self._scales))
         except InnerFailure as failure:
-            if self._solver.gives_up_early:
+            if conflicting:
                 return Trial(None, conflicting=True)
+            self._overlong_steps += 1
             self._solver.notes.append(f"{failure}, so the step was shortened")
             return Trial(None)
         finally:
             self._solver.gives_up_early = False
+
+    def _may_be_overlong(self) -> bool:
+        """With too little damping a step's problem is not convex, and no preconditioner helps."""
+        suspect = not self._derivatives.evidently_convex and self.control.lam < 1
+        return suspect and self._overlong_steps < _OVERLONG_STEPS
 
     def _sets_may_conflict(self) -> bool:
         """Whether the state may be held where no control can act, with the barrier to turn to."""
