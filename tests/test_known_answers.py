@@ -71,6 +71,16 @@ def test_discrete_optimum(build, parameters, expected):
     assert result.objective == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize(("p", "n"), [(2, 40), (2, 56), (4, 32)])
+def test_a_nonlinearity_at_a_few_nodes_takes_few_steps(p, n):
+    """Near the corners the diffusion is 10^-p, and a whole Newton step throws the state far off."""
+    result, direct = (
+        quasilinear.build(square(n), p).solve(preconditioner=name) for name in ("pk", "direct")
+    )
+    assert result.objective == pytest.approx(direct.objective, rel=1e-8)
+    assert result.outer_iterations <= 50
+
+
 def order(errors):
     """The mean rate over meshes that halve h."""
     return np.log2(abs(errors[0] / errors[-1])) / (len(errors) - 1)

@@ -60,7 +60,11 @@ class StepControl:
         self.lam = max(4 * self.lam, np.sqrt(1e-3 * self.lam) if self._rejections else 0.0)
         self._rejections += 1
 
-    def accept(self, contraction: float, changes: int, residual: float, scales: Scales) -> None:
+    def accept(
+        self, contraction: float, changes: int, residual: float, scales: Scales, cut: bool
+    ) -> None:
+        if cut:
+            contraction = max(contraction, _TARGET_CONTRACTION)  # so that lambda does not fall
         undisturbed = self._changes == changes == 0 and contraction < 1e-2
         if undisturbed and self.lam < 1e-3 * scales.sharp_lambda and residual > self._residual / 3:
             # Only the errors of the solve are left to blame: one equation's swamp another's.

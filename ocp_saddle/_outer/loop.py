@@ -122,7 +122,8 @@ class Homotopy:
             sides = zip(before.active, self.iterate.active, strict=True)
             changes = int(total(self._comm, [np.sum(old != new) for old, new in sides]))
             changes *= before.slacks is None
-            self.control.accept(trial.contraction, changes, self.optimality.residual, self._scales)
+            residual = self.optimality.residual
+            self.control.accept(trial.contraction, changes, residual, self._scales, trial.cut)
         else:
             self.control.reject()
         record = Step(
@@ -139,7 +140,7 @@ class Homotopy:
             self._switch_to(self._fallback.start_barrier(self._scales))
         elif self._fallback is not None and not accepted:
             self._switch_to(self._fallback.after_rejection(self.iterate))
-        elif self._fallback is not None and record.residual > self._rtol:
+        elif self._fallback is not None and record.residual > self._rtol and not trial.cut:
             linear = trial.contraction < 0.1
             self._switch_to(
                 self._fallback.after_step(

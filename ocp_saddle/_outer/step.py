@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra import Array, dot
+from .._algebra import Array, dot, largest, total
 from .._fields import ActiveSet, Evaluation, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
@@ -23,6 +23,8 @@ from .._step.solver import StepSolver
 from .iterate import Iterate, Problem, control_active_set, is_finite, state_active_set
 
 _NEGLIGIBLE = 1e-7  # after a step this short, the nonlinear remainder is all rounding
+_LOCAL_CONTRACTION = 0.5  # the most that is allowed for the state, in the maximum norm
+_MOST_CUTS = 4
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Trial:
     contraction: float = 0.0  # length of the simplified Newton step over that of the Newton step
     blocked: Fields | None = None  # a barrier step that the bounds cut to next to nothing
     conflicting: bool = False  # MINRES gave up on the active sets
+    cut: bool = False  # only a part of the Newton step was taken
 
 
 class Step(ABC):
@@ -105,9 +108,29 @@ class ActiveSetStep(Step):
         if not is_finite(problem, values):
             return Trial(None)
         correction, contraction = self._simplified_step(x, values)
+        cuts = 0
+        while cuts < _MOST_CUTS and (excess := self._local_excess(x, correction)) > 1:
+            x = start.x.plus(x.plus(start.x, -1.0), 0.5 if excess < 4 else 0.25)
+            if not is_finite(problem, values := problem.evaluate(x)):
+                return Trial(None)
+            correction, contraction = self._simplified_step(x, values)
+            cuts += 1
         x = self._projected(x.plus(correction, -1.0))
         values = problem.evaluate(x)
-        return Trial(self._finish(x, values) if is_finite(problem, values) else None, contraction)
+        end = self._finish(x, values) if is_finite(problem, values) else None
+        return Trial(end, contraction, cut=cuts > 0)
+
+    def _local_excess(self, x: Fields, correction: Fields) -> float:
+        """Above 1 if a few nodes outrun the linearisation, as where the diffusion nearly vanishes.
+
+        That hardly shows in an L2 norm, and a larger lambda does not restrain them.
+        """
+        if total(self._comm, self._start.active.u != 0):
+            return 0.0  # the update of the state multiplier presumes a whole step
+        dx, scales = x.plus(self._start.x, -1.0), self._scales
+        as_state = scales.norm(dx) / np.sqrt(scales.w_u * scales.state.volume)
+        moved, corrected = (largest(self._comm, np.abs(z.u)) for z in (dx, correction))
+        return corrected / (_LOCAL_CONTRACTION * max(moved, 0.1 * as_state)) if corrected else 0.0
 
     def _residual(self, x: Fields, gradient: Fields) -> Fields:
         start, damping = self._start, self._damping
