@@ -17,13 +17,14 @@ ROOT = Path(__file__).resolve().parents[1]
 JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte")
 
 
-def child_environment():
+def child_environment(ranks):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     # Otherwise Open MPI binds every job to the same first cores.
     environment.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
-    # Otherwise MPICH's ranks starve each other when they share a core.
-    environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    # Otherwise MPICH's ranks starve each other when they share a core. It slows all other runs.
+    if ranks > (os.cpu_count() or 1):
+        environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     return environment
 
 
@@ -32,7 +33,7 @@ def start(ranks, *python_args, cwd=None):
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, python_args)],
         cwd=cwd,
-        env=child_environment(),
+        env=child_environment(ranks),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
