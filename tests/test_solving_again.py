@@ -87,11 +87,12 @@ from problems import poisson, square
 import ocp_saddle as ocp
 from mpi4py import MPI
 
-def next_communicator():
-    '''MPI hands out the lowest free number, so this rises with each one that is left behind.'''
-    comm = MPI.COMM_WORLD.Dup()
-    number = comm.py2f() & 0xFFFF
-    comm.Free()
+def highest_communicator():
+    '''MPI reuses free numbers, in any order. Past those, it rises with each one left behind.'''
+    comms = [MPI.COMM_WORLD.Dup() for _ in range(500)]
+    number = max(comm.py2f() & 0xFFFF for comm in comms)
+    for comm in reversed(comms):
+        comm.Free()
     return number
 
 gc.disable()
@@ -103,7 +104,8 @@ for count in range(501):
     alpha.value *= 1.001
     assert problem.solve().outer_iterations > 0
     if count in (100, 500):
-        marks.append((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, next_communicator()))
+        number = highest_communicator()
+        marks.append((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, number))
 assert marks[1][0] - marks[0][0] < 4096 and marks[1][1] == marks[0][1], marks
 """
 
