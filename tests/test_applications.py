@@ -116,3 +116,19 @@ def test_ranks_give_the_serial_objective(on_ranks, serial, ranks):
     assert set(active_shares["all active"]) == {1.0}
     if ranks == 3:
         assert min(active_shares["few active"]) == 0 < max(active_shares["few active"])
+
+
+COUNT = """
+import ocp_saddle as ocp
+from mpi4py import MPI
+from ocp_saddle.forms import boundary_observation
+
+result = boundary_observation.build(ocp.geometry.unit_square(1 / 128)).solve()
+if MPI.COMM_WORLD.rank == 0:
+    print(sum(result.inner_iterations))
+"""
+
+
+def test_two_ranks_need_about_the_serial_iterations(mpirun):
+    one, two = (int(mpirun(ranks, "-c", COUNT).stdout) for ranks in (1, 2))
+    assert two <= 1.3 * one

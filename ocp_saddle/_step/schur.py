@@ -243,7 +243,8 @@ class SchurApproximations:
         effort, symmetric = self._effort, self._derivatives.symmetric
         if effort.factorise_operator:
             return linalg.Cholesky(matrix) if symmetric else linalg.LU(matrix)
-        dimension = self._state.dimension
-        return linalg.AMG(
-            matrix, effort.cycles, effort.sweeps, dimension=dimension, symmetric=symmetric
-        )
+        dimension, sweeps = self._state.dimension, effort.sweeps
+        if self._state.comm.size > 1 and dimension == 2 and self._strength < _WEAK:
+            # Gauss-Seidel leaves kinks between the ranks, which K^2 amplifies unless N masks them.
+            sweeps = max(sweeps, 2)
+        return linalg.AMG(matrix, effort.cycles, sweeps, dimension=dimension, symmetric=symmetric)
