@@ -131,4 +131,5 @@ if MPI.COMM_WORLD.rank == 0:
 
 def test_two_ranks_need_about_the_serial_iterations(mpirun):
     one, two = (int(mpirun(ranks, "-c", COUNT).stdout) for ranks in (1, 2))
+    assert one <= 60
     assert two <= 1.3 * one

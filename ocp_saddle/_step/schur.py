@@ -243,8 +243,13 @@ class SchurApproximations:
         effort, symmetric = self._effort, self._derivatives.symmetric
         if effort.factorise_operator:
             return linalg.Cholesky(matrix) if symmetric else linalg.LU(matrix)
-        dimension, sweeps = self._state.dimension, effort.sweeps
-        if self._state.comm.size > 1 and dimension == 2 and self._strength < _WEAK:
-            # Gauss-Seidel leaves kinks between the ranks, which K^2 amplifies unless N masks them.
-            sweeps = max(sweeps, 2)
+        dimension, sweeps = self._state.dimension, max(effort.sweeps, self._least_sweeps())
         return linalg.AMG(matrix, effort.cycles, sweeps, dimension=dimension, symmetric=symmetric)
+
+    def _least_sweeps(self) -> int:
+        """A cycle leaves rough errors, which K^2 amplifies unless a strong N masks them."""
+        weak = self._strength < _WEAK
+        if linalg.amg_backend() == "gamg" and self._derivatives.symmetric:
+            return 3 if weak else 2
+        # BoomerAMG leaves few, except where its Gauss-Seidel sweep breaks off between ranks.
+        return 2 if weak and self._state.comm.size > 1 and self._state.dimension == 2 else 1
