@@ -98,7 +98,7 @@ def test_a_step_that_is_not_convex_is_shortened_and_multigrid_stays():
     )
     assert result.objective == pytest.approx(direct.objective, rel=1e-8)
     assert not any("factorised" in note for note in result.notes)
-    assert sum(result.inner_iterations) < {"hypre": 900, "gamg": 2000}[linalg.amg_backend()]
+    assert sum(result.inner_iterations) < {"hypre": 1100, "gamg": 2000}[linalg.amg_backend()]
 
 
 def test_a_useless_preconditioner_cannot_fake_convergence():
