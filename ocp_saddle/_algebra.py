@@ -1,6 +1,6 @@
 """Distributed linear algebra on NumPy arrays that hold a rank's own entries."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 Array: TypeAlias = np.ndarray
 T = TypeVar("T")
+
+EPSILON = float(np.finfo(float).eps)
 
 
 class Scope(ExitStack):
@@ -33,6 +35,12 @@ def largest(comm: MPI.Comm, values: Array) -> float:
 
 def dot(comm: MPI.Comm, x: Array, y: Array) -> float:
     return float(comm.allreduce(float(x @ y)))
+
+
+def root_mean_square(comm: MPI.Comm, values: Array, counted: Array) -> float:
+    """Over the entries where `counted` is true."""
+    chosen = values[counted]
+    return float(np.sqrt(dot(comm, chosen, chosen) / max(comm.allreduce(len(chosen)), 1)))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -101,9 +109,10 @@ def diagonal_matrix(values: Array, like: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((rows, rows), csr=(offsets, columns, values), comm=like.comm)
 
 
-def squared_entries(matrix: PETSc.Mat) -> PETSc.Mat:
+def map_entries(function: Callable[[Array], Array], matrix: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix, with `function` applied to the stored entries."""
     offsets, columns, values = matrix.getValuesCSR()
-    csr = (offsets, columns, values**2)
+    csr = (offsets, columns, function(values))
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ._algebra import Array, Scope, diagonal_of, dot, ratio, row_sums, squared_entries, times, total
+from ._algebra import Array, Scope, diagonal_of, dot, ratio, root_mean_square, row_sums, map_entries, times, total
 
 
 class Fields(NamedTuple):
@@ -20,6 +20,9 @@ class Fields(NamedTuple):
 
     def plus(self, other: "Fields", factor: float = 1.0) -> "Fields":
         return Fields(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
+
+    def scaled(self, factor: float) -> "Fields":
+        return Fields(*(factor * part for part in self))
 
 
 class ActiveSet(NamedTuple):
@@ -50,6 +53,7 @@ class Nodes:
     free: Array  # false at Dirichlet nodes, and at control nodes that no form touches
     lower: Array
     upper: Array
+    wave: Array  # a smooth function of size one, for probing the operators
 
     @cached_property
     def count(self) -> int:
@@ -84,12 +88,13 @@ class Nodes:
 
     @cached_property
     def _mass_squared(self) -> PETSc.Mat:
-        return self.scope.own(squared_entries(self.mass))
+        return self.scope.own(map_entries(np.square, self.mass))
 
     @cached_property
     def overlap(self) -> Array:
         """diag(M diag(M)^-1 M) / diag(M), which would be one if M were diagonal."""
-        return times(self._mass_squared, 1 / self.mass_diagonal) / self.mass_diagonal
+        sums = times(self._mass_squared, 1 / self.mass_diagonal)
+        return np.maximum(sums / self.mass_diagonal, 1.0)
 
     def smoothed(self, values: Array) -> Array:
         """A mean over each node and its neighbours."""
@@ -109,6 +114,13 @@ class Nodes:
     def dual_norm(self, loads: Array) -> float:
         """The same for an assembled vector."""
         return float(np.sqrt(dot(self.comm, loads * self._free_inverse_mass, loads)))
+
+    def variation(self, values: Array) -> float:
+        """The norm of what is left once the mean is taken away."""
+        return self.norm(values - self.mean(values))
+
+    def typical(self, values: Array) -> float:
+        return root_mean_square(self.comm, values, self.free)
 
     def mean(self, values: Array) -> float:
         return dot(self.comm, values, self._free_mass) / max(self._free_volume, 1e-300)

@@ -1,6 +1,7 @@
 """The derivatives of the problem at one point, and convex models of its Hessian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+import os
 from functools import cached_property
 
 import numpy as np
@@ -10,15 +11,17 @@ from ._algebra import (
     Array,
     Scope,
     add,
+    add_diagonal,
     diagonal_of,
     ratio,
     row_sums,
     scale,
-    squared_entries,
+    map_entries,
     times,
     total,
 )
 from ._fields import Fields, Nodes
+from ._rows import RowSizes
 
 
 class Curvature:
@@ -38,6 +41,7 @@ class Curvature:
         laplace: PETSc.Mat | None = None,
     ) -> None:
         self._nodes, self.exact = nodes, exact
+        self._quadratic, self._laplace = objective_is_quadratic, laplace
         self.exact_diagonal = diagonal_of(exact)
         kept = None
         if self._is_nonnegative(of_objective):
@@ -51,6 +55,15 @@ class Curvature:
             self._without_pde = Curvature(
                 scope, nodes, of_objective, of_objective, objective_is_quadratic, laplace
             )
+
+    def blended(self, scope: Scope, share: float, convex: PETSc.Mat) -> "Curvature":
+        """With `share` of the exact matrix replaced by `convex`."""
+        if share == 1:
+            return Curvature(scope, self._nodes, convex, convex, True)
+        blend = scope.own(convex.copy())
+        blend.scale(share)
+        add(blend, 1 - share, self.exact)
+        return Curvature(scope, self._nodes, blend, self.without_pde.exact, self._quadratic, self._laplace)
 
     @property
     def without_pde(self) -> "Curvature":
@@ -71,7 +84,7 @@ class Curvature:
         else:
             excess = self.exact if kept is None else add(scope.own(self.exact.copy()), -1.0, kept)
             # By whole rows: P_k suffers from too small a model, and diagonals can cancel.
-            squares = times(scope.own(squared_entries(excess)), 1 / nodes.mass_diagonal)
+            squares = times(scope.own(map_entries(np.square, excess)), 1 / nodes.mass_diagonal)
             root = (squares / (nodes.mass_diagonal * nodes.overlap)) ** 0.25
             model = scale(scope.own(nodes.mass.copy()), root, root)
             self.convex = not self._diagonal_dominates(*rest) and self._is_nonnegative(self.exact)
@@ -132,10 +145,41 @@ class Linearisation:
     same_element: bool  # whether state and control have the same nodes
     linear_quadratic: bool
     extent: float  # of the mesh
+    cautious: bool = False
 
     @property
     def evidently_convex(self) -> bool:
         return self.H_ff.convex and self.H_uu.convex and self.H_fu is None
+
+    def convexified(self, scope: Scope, share: float) -> "Linearisation":
+        """A Hessian that is `share` of the way to a convex one: Gauss and Newton's, with the local
+        part of what that leaves out added to the control's block."""
+        if share == 0 or self.evidently_convex:
+            return self
+        by_f = add_diagonal(scope.own(self.H_ff.model.copy()), self.local_coupling)
+        H_fu = None
+        if self.H_fu is not None and share < 1:
+            H_fu = scope.own(self.H_fu.copy())
+            H_fu.scale(1 - share)
+        blend = replace(
+            self,
+            scope=scope,
+            H_ff=self.H_ff.blended(scope, share, by_f),
+            H_uu=self.H_uu.blended(scope, share, self.H_uu.without_pde.model),
+            H_fu=H_fu,
+            cautious=True,
+        )
+        return blend
+
+    @cached_property
+    def local_coupling(self) -> Array:
+        """A bound on the diagonal of 2 H_fu K^-1 B, which H_fu adds to the reduced Hessian."""
+        if self.H_fu is None:
+            return np.zeros_like(self.control.lumped)
+        weights = ratio(self.state.free, np.abs(self.K_diagonal))
+        with Scope() as scope:
+            of_cross = times(scope.own(map_entries(np.square, self.H_fu)), weights)
+        return float(os.environ.get("CROSS", 1)) * np.sqrt(of_cross * times(self._B_squared, weights, transpose=True))
 
     def hessian_times(self, df: Array, du: Array) -> tuple[Array, Array]:
         by_f, by_u = times(self.H_ff.exact, df), times(self.H_uu.exact, du)
@@ -154,6 +198,15 @@ class Linearisation:
         by_f += times(self.B, dx.p, transpose=True)
         return Fields(by_f, by_u + times(self.K, dx.p, transpose=True), of_pde)
 
+    def model_times(self, df: Array, du: Array) -> tuple[Array, Array]:
+        """The convex model of the Hessian, applied to a change of control and state."""
+        return times(self.H_ff.model, df), times(self.H_uu.model, du)
+
+    @cached_property
+    def rows(self) -> RowSizes:
+        hessian = (self.H_ff.exact, self.H_uu.exact, self.H_fu)
+        return RowSizes.of(self.control, self.state, self.K, self.B, *hessian)
+
     def reach(self, control_diagonal: Array, movable: Array) -> Array:
         """About the diagonal of B A^-1 B^T, if A is mass-like and kept to the `movable` nodes."""
         estimate = times(self._B_squared, ratio(movable, control_diagonal))
@@ -161,7 +214,7 @@ class Linearisation:
 
     @cached_property
     def _B_squared(self) -> PETSc.Mat:
-        return self.scope.own(squared_entries(self.B))
+        return self.scope.own(map_entries(np.square, self.B))
 
     @cached_property
     def K_density(self) -> Array:

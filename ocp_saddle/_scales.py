@@ -1,12 +1,18 @@
 """The problem's own units, so that lambda and every tolerance are pure numbers."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import os
 import numpy as np
 
-from ._algebra import Array, largest, row_sums, total
+from ._algebra import Array, largest, times
 from ._fields import Evaluation, Fields, Nodes
 from ._linearisation import Linearisation
+from ._step.pde import PdeSolver
+
+_PROBE_RTOL = 0.2  # of the solves that measure a response: each tenth costs a multigrid cycle
+_REMEASURE = 2.0  # growth of K or B that is worth the cost of a new measurement
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Scales:
     observation: float  # mean curvature in the state
     w_f: float
     w_u: float
+    softness: float = 1.0  # of the PDE beside that of the other terms: mu over lambda
 
     @property
     def w_p(self) -> float:
@@ -70,21 +77,57 @@ class Scales:
         return float(np.hypot(f / np.sqrt(self.w_f), u / np.sqrt(self.w_u)))
 
 
-def measure_scales(derivatives: Linearisation, point: Fields, values: Evaluation) -> Scales:
-    control, state = derivatives.control, derivatives.state
-    k_squared = (np.pi / derivatives.extent) ** 2
+class Response(NamedTuple):
+    """How the PDE answers a smooth load and a smooth control, found by solving it."""
+
+    K_low: float
+    gain: float
+    K_high: float  # the sizes of K and B at the time
+    B_high: float
+    factorised: bool  # multigrid failed on K
+
+    @classmethod
+    def measure(cls, derivatives: Linearisation, solver: PdeSolver) -> "Response":
+        """Means are left out, as K may be singular."""
+        control, state = derivatives.control, derivatives.state
+        K_high, B_high = _operator_sizes(derivatives)
+        loads = (state.lumped * state.wave, times(derivatives.B, control.wave))
+        by_load, by_control = (state.variation(solver.solve(x, _PROBE_RTOL)) for x in loads)
+        K_low = min(state.variation(state.wave) / by_load, K_high) if by_load else K_high
+        gain = by_control / (control.variation(control.wave) or control.norm(control.wave))
+        return cls(K_low or K_high, gain, K_high, B_high, solver.factorised)
+
+    def carried_to(self, derivatives: Linearisation) -> "Response | None":
+        """The same for operators that have hardly changed in size, and otherwise None."""
+        K_high, B_high = _operator_sizes(derivatives)
+        k, b = K_high / self.K_high, B_high / self.B_high if self.B_high else 1.0 + 1e9 * B_high
+        if not all(1 / _REMEASURE < growth < _REMEASURE for growth in (k, b)):
+            return None
+        return self._replace(K_low=self.K_low * k, gain=self.gain * b / k)
+
+
+def _operator_sizes(derivatives: Linearisation) -> tuple[float, float]:
+    state = derivatives.state
     K_high = _geometric_mean(state, derivatives.K_density) or 1.0
-    diffusion = derivatives.K_density * state.spacing_squared * k_squared
-    reaction = derivatives.K_reaction / state.lumped
-    K_low = min(_geometric_mean(state, diffusion + reaction) or 1.0, K_high)
-    load = total(state.comm, np.abs(row_sums(derivatives.B)))
-    gain = load / (K_low * np.sqrt(state.volume * control.volume))
+    return K_high, state.mean(derivatives.rows.pf / state.lumped)
+
+
+def measure_scales(
+    derivatives: Linearisation, point: Fields, values: Evaluation, response: Response | None = None
+) -> Scales:
+    control, state = derivatives.control, derivatives.state
+    if response is None:
+        with PdeSolver(derivatives.K, state) as solver:
+            response = Response.measure(derivatives, solver)
+    k_squared = (np.pi / derivatives.extent) ** 2
+    K_low, K_high, gain = response.K_low, _operator_sizes(derivatives)[0], response.gain
     H_ff, H_uu = derivatives.H_ff, derivatives.H_uu
     cost, observation = H_ff.without_pde.size(k_squared), H_uu.without_pde.size(k_squared)
     per_state = 1 / gain**2 if gain > 0 else 0.0
     # The PDE's curvature grows with the adjoint, and that with w_u: at full weight it runs away.
     with_pde = H_uu.size(k_squared) + H_ff.size(k_squared) * per_state
     w_u = float(np.sqrt(with_pde) * np.sqrt(observation + cost * per_state))
+    if os.environ.get("PLAIN"): w_u = observation + cost * per_state or w_u
     w_u = w_u or _linear_weight(derivatives, point, values, gain)
     w_f = w_u * gain**2 or cost or w_u
     return Scales(control, state, k_squared, K_low, K_high, gain, cost, observation, w_f, w_u)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._scales import Scales
+from .step import Trial
 
-_ACCEPTED_CONTRACTION = 0.9
-_TARGET_CONTRACTION = 0.4
+import os
+_TARGET_STRAIN = float(os.environ.get("TARGET", 1.0))
 _ACCURATE = 1e-5  # an inner tolerance, where lambda is too small to damp the errors
 
 
@@ -28,15 +29,13 @@ AFTER_REFINEMENT = Pace(1e-3, 5e-2, 10.0)
 class StepControl:
     """Lambda falls as fast as both the nonlinearity and the movement of the active set allow."""
 
-    def __init__(self, lam: float, rtol: float, linear_quadratic: bool, pace: Pace) -> None:
+    def __init__(self, lam: float, rtol: float, linear_quadratic: bool, pace: Pace, linear_pde: bool) -> None:
+        self._linear_pde = linear_pde
         self.lam, self._rtol, self._linear_quadratic = lam, rtol, linear_quadratic
         self._settled, self._changes = False, -1
         self._pace, self._loose, self._caution, self._residual = pace, pace.loose, 1.0, np.inf
         self._rejections = 0
-
-    @staticmethod
-    def contracts(contraction: float) -> bool:
-        return contraction <= _ACCEPTED_CONTRACTION
+        self.convexity = 0.0 if linear_pde else float(os.environ.get("C0", 1.0))
 
     def inner_tolerance(self, residual: float, scales: Scales) -> float:
         """No tighter than finishing needs, nor than damping and nonlinearity let a step gain."""
@@ -44,7 +43,7 @@ class StepControl:
             return min(self._loose, self._pace.first) if self._changes < 0 else self._loose
         useful = [0.1 * self._rtol / residual, self.lam / scales.sharp_lambda]
         if not self._linear_quadratic:
-            useful.append(residual)
+            useful += [residual, self.convexity]
         return max(self._caution * min(max(useful), self._loose), 1e-10)
 
     def tighten(self) -> None:
@@ -55,16 +54,22 @@ class StepControl:
         """For an active set that is all but right."""
         self.lam, self._loose, self._caution = 1e-6 * scales.sharp_lambda, _ACCURATE, 1.0
 
-    def reject(self) -> None:
+    def reject(self, least_lam: float, convex: bool) -> None:
         """Far below the problem's own curvature lambda has no effect, so it climbs in leaps."""
-        self.lam = max(4 * self.lam, np.sqrt(1e-3 * self.lam) if self._rejections else 0.0)
+        if self.convexity < 1 and not convex:
+            self.convexity = 1.0 if self.convexity >= 0.1 or os.environ.get("JUMP") else 0.3
+            return
+        self.lam = max(4 * self.lam, 2 * least_lam, np.sqrt(1e-3 * self.lam) if self._rejections else 0.0)
         self._rejections += 1
 
-    def accept(
-        self, contraction: float, changes: int, residual: float, scales: Scales, cut: bool
-    ) -> None:
-        if cut:
-            contraction = max(contraction, _TARGET_CONTRACTION)  # so that lambda does not fall
+    def accept(self, trial: Trial, changes: int, residual: float, scales: Scales, convex: bool) -> None:
+        taken = trial.length * trial.reach
+        blamed = (trial.length if trial.curved else 1.0) * trial.reach < 0.3 and self.convexity < 1 and not convex
+        if blamed:
+            self.convexity = min(1.0, max(4 * self.convexity, 0.1))
+        elif taken > 0.7 or not trial.curved and trial.reach > 0.7:
+            self.convexity *= float(os.environ.get("CFALL", 0.45)) * (self.convexity > 0.02)
+        contraction = trial.strain / 2
         undisturbed = self._changes == changes == 0 and contraction < 1e-2
         if undisturbed and self.lam < 1e-3 * scales.sharp_lambda and residual > self._residual / 3:
             # Only the errors of the solve are left to blame: one equation's swamp another's.
@@ -83,7 +88,17 @@ class StepControl:
         self._settled = changes == 0 or changes**2 <= self._changes
         self._changes = changes
         limit = 1e4 if changes == 0 and self.lam < 1e-2 else self._pace.fall
-        factor = _TARGET_CONTRACTION / max(contraction, 1e-10)
+        factor = _TARGET_STRAIN / max(trial.strain, 1e-10)
+        if trial.length < 1:
+            factor = max(trial.length, 0.1) ** float(os.environ.get("POW", 0.5)) if trial.curved else float(os.environ.get("OBJ", 2.0))
+        elif not trial.modelled:
+            factor = 3.0 if trial.gain > float(os.environ.get("GAIN", 0.3)) else 1.0
+        if blamed:
+            factor = 1.0
+        elif trial.reach < 0.1 and not self._linear_quadratic:
+            factor = min(factor, float(os.environ.get("BLK", 1.0)))
         self.lam /= min(factor, 1.0 if self._rejections or keep else limit)
+        if trial.length < 1 and not blamed and trial.curved:
+            self.lam = max(self.lam, float(os.environ.get("LM", 0.1)) * trial.stiffness)
         self.lam = max(self.lam, min(1e-16, 1e-8 * scales.sharp_lambda))
         self._rejections = 0

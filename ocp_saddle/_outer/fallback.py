@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import os
 import numpy as np
 
 from .._scales import Scales
@@ -54,13 +55,13 @@ class Fallback:
             return self._hand_over(here, optimality, scales) if linear else None
         if self._paused is not None:
             return self._resume_unless_better(self._paused, here)
-        if here.residual < self._best.residual:
+        if here.residual < self._best.residual or not self._problem.linear_pde and not self._explodes(iterate, scales, False):
             self._best = here
         stalled = self._stalls(here.residual, changes)
         if self._reach and here.lam > scales.sharp_lambda:
             # While the bound is soft the residual hovers, though the active set closes in.
             stalled, self._residual_to_beat = False, np.inf
-        if changes and (stalled or self._explodes(iterate, scales, linear)):
+        if changes and (stalled or linear and self._explodes(iterate, scales, linear)):
             return self.start_barrier(scales)
         return None
 
@@ -73,7 +74,12 @@ class Fallback:
     def start_barrier(self, scales: Scales) -> Iterate:
         self.used = True
         self._control.lam = scales.sharp_lambda if self._convex else max(self._best.lam, 1e-2)
-        return centred(self._problem, self._best.iterate, scales)
+        best = self._best.iterate
+        values = best.values
+        size = scales.primal_norm(best.x) + scales.gradient_norm(values.objective_by_f, values.objective_by_u)
+        gap = (0.1 * size) ** 2 or 1.0
+        gap = min(gap, float(os.environ.get("GAP", 0.1)) * abs(values.objective) or gap)
+        return centred(self._problem, best, scales, gap)
 
     def _explodes(self, iterate: Iterate, scales: Scales, linear: bool) -> bool:
         """The mark of an active set that asks for more than the control can do."""

@@ -8,6 +8,7 @@ import numpy as np
 from .._algebra import Array, total
 from .._fields import ActiveSet, Evaluation, Fields, Nodes
 from .._linearisation import Linearisation
+from .._step.pde import PdeSolver
 
 
 class Problem(Protocol):
@@ -18,6 +19,15 @@ class Problem(Protocol):
 
     @property
     def linear_quadratic(self) -> bool: ...
+
+    @property
+    def linear_pde(self) -> bool: ...
+
+    def residual(self, point: Fields) -> Array: ...
+
+    def pde_solver(self, point: Fields, factorise: bool) -> PdeSolver: ...
+
+    def evaluate_afresh(self, point: Fields) -> Evaluation: ...
 
     def evaluate(self, point: Fields) -> Evaluation: ...
 
@@ -42,6 +52,7 @@ class Iterate:
     active: ActiveSet
     values: Evaluation
     slacks: tuple[Slacks, Slacks] | None = None  # for control and state, once a barrier is used
+    modelled: bool = True  # whether the step to here followed its model
 
 
 def is_finite(problem: Problem, values: Evaluation) -> bool:

@@ -1,16 +1,13 @@
-"""The optimality residual, on which alone convergence is decided."""
+"""An estimate of the distance from the optimum. It steers the iteration, and never ends it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra import Array, dot, times
+from .._algebra import EPSILON, Array, dot, times
 from .._fields import Evaluation, Fields, Nodes
 from .._linearisation import Linearisation
 from .._scales import Scales
-
-_EPSILON = float(np.finfo(float).eps)
-_ROUNDING = 16 * _EPSILON  # of one assembled entry, relative to the sizes of its terms
 
 
 @dataclass(frozen=True)
@@ -19,11 +16,7 @@ class Optimality:
 
     x: Fields
     values: Evaluation
-    parts: tuple[float, float, float]  # gradient, adjoint and state equation
-
-    @property
-    def residual(self) -> float:
-        return float(np.max(self.parts))
+    residual: float
 
 
 def multiplier(nodes: Nodes, x: Array, gradient: Array) -> Array:
@@ -32,32 +25,36 @@ def multiplier(nodes: Nodes, x: Array, gradient: Array) -> Array:
     return np.where(held, -gradient, 0.0)
 
 
-def measure_optimality(
-    x: Fields,
-    values: Evaluation,
-    derivatives: Linearisation,
-    scales: Scales,
-    rtol: float,
-    start: float,
+def defects(control: Nodes, state: Nodes, x: Fields, gradient: Fields) -> Fields:
+    """The gradient, less what the bounds hold back."""
+    return Fields(
+        gradient.f + multiplier(control, x.f, gradient.f),
+        gradient.u + multiplier(state, x.u, gradient.u),
+        gradient.p,
+    )
+
+
+def estimate_optimality(
+    x: Fields, values: Evaluation, derivatives: Linearisation, scales: Scales, rtol: float
 ) -> Optimality:
     """Each equation's defect, relative to the defect that would change the control by its own size.
 
-    What rounding alone can cause counts as `rtol`, so that every tolerance can be met. `start` is
-    the length of the first guess, for problems whose solution is zero.
+    What rounding alone can cause counts as `rtol`.
     """
-    control, state, gradient = scales.control, scales.state, values.gradient
-    defects = (
-        control.dual_norm(gradient.f + multiplier(control, x.f, gradient.f)),
-        state.dual_norm(gradient.u + multiplier(state, x.u, gradient.u)),
-        state.dual_norm(gradient.p),
-    )
-    sizes = _sizes(x, derivatives, scales)
-    noise = _noise(x, values, derivatives, scales, start)
-    f, u, p = (
-        defect / (size + floor / rtol) if defect else 0.0
-        for defect, size, floor in zip(defects, sizes, noise, strict=True)
-    )
-    return Optimality(x, values, (f, u, p))
+    control, state = scales.control, scales.state
+    terms = derivatives.rows.terms(x)
+    terms = terms.plus(Fields(np.abs(values.objective_by_f), np.abs(values.objective_by_u), 0 * x.p))
+    parts = [
+        nodes.dual_norm(defect) / (size + 2 * EPSILON * nodes.dual_norm(term) / rtol or 1e-300)
+        for nodes, defect, size, term in zip(
+            (control, state, state),
+            defects(control, state, x, values.gradient),
+            _sizes(x, derivatives, scales),
+            terms,
+            strict=True,
+        )
+    ]
+    return Optimality(x, values, min(max(parts), 1 / EPSILON))
 
 
 def _sizes(x: Fields, derivatives: Linearisation, scales: Scales) -> tuple[float, float, float]:
@@ -69,32 +66,5 @@ def _sizes(x: Fields, derivatives: Linearisation, scales: Scales) -> tuple[float
     return (
         control.dual_norm(cost) + through_state,
         float(np.sqrt(energy * scales.w_u)),
-        state.dual_norm(times(derivatives.B, f)),
+        scales.gain * scales.K_low * control.norm(f),
     )
-
-
-def _noise(
-    x: Fields, values: Evaluation, derivatives: Linearisation, scales: Scales, start: float
-) -> tuple[float, float, float]:
-    """The rounding in each equation's own terms, plus a little of that in the other two."""
-    control, state, K = scales.control, scales.state, derivatives.K_diagonal
-    H_ff, H_uu = derivatives.H_ff.exact_diagonal, derivatives.H_uu.exact_diagonal
-    coupling = scales.gain * scales.K_low
-    terms = (
-        control.dual_norm(np.abs(H_ff * x.f) + np.abs(values.objective_by_f))
-        + coupling * state.norm(x.p),
-        state.dual_norm(np.abs(K * x.p) + np.abs(H_uu * x.u) + np.abs(values.objective_by_u)),
-        state.dual_norm(K * x.u) + coupling * control.norm(x.f),
-    )
-    size = (
-        np.sqrt(scales.observation) * state.norm(x.u)
-        + np.sqrt(scales.cost) * control.norm(x.f)
-        + scales.gradient_norm(values.objective_by_f, values.objective_by_u)
-        + 1e-6 * start
-    )
-    weights = (scales.least_cost or scales.w_f * _EPSILON, scales.w_u, scales.w_p)
-    f, u, p = (
-        float(_ROUNDING * own + 0.1 * _EPSILON * np.sqrt(weight) * size)
-        for own, weight in zip(terms, weights, strict=True)
-    )
-    return f, u, p

@@ -10,32 +10,39 @@ for the augmented adjoint p = y + rho M_Y^-1 r, and then y = y^ + (p - y^) / (1 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra import Array, dot, largest, total
-from .._fields import ActiveSet, Evaluation, Fields
+from .._algebra import Array
+from .._fields import ActiveSet, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
 from .._step.blocks import RHO, Damping
 from .._step.solver import StepSolver
-from .iterate import Iterate, Problem, control_active_set, is_finite, state_active_set
+from .iterate import Iterate, Problem, control_active_set, state_active_set
+from .merit import Accepted, BoundTerms, Merit
+from .simulation import Simulator
 
-_NEGLIGIBLE = 1e-7  # after a step this short, the nonlinear remainder is all rounding
-_LOCAL_CONTRACTION = 0.5  # the most that is allowed for the state, in the maximum norm
-_MOST_CUTS = 4
+_MERIT_PENALTY = 10.0  # times M_u. More holds the state nearer to its bound, in shorter steps
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The end of a step, or None if the problem is not defined there or curves downwards."""
+    """The end of a step, or None if the step curves downwards or no part of it is acceptable."""
 
     iterate: Iterate | None
-    contraction: float = 0.0  # length of the simplified Newton step over that of the Newton step
+    strain: float = 0.0  # as in merit.Accepted
+    length: float = 1.0
+    modelled: bool = True
+    reach: float = 1.0  # the part of a barrier step that stays within the bounds
+    curved: bool = False
+    gain: float = 1.0
+    stiffness: float = 0.0
+    least_lam: float = 0.0  # that would have made the step curve upwards
     blocked: Fields | None = None  # a barrier step that the bounds cut to next to nothing
     conflicting: bool = False  # MINRES gave up on the active sets
-    cut: bool = False  # only a part of the Newton step was taken
 
 
 class Step(ABC):
@@ -45,6 +52,7 @@ class Step(ABC):
         self,
         problem: Problem,
         solver: StepSolver,
+        simulator: Simulator | None,
         start: Iterate,
         derivatives: Linearisation,
         scales: Scales,
@@ -52,6 +60,7 @@ class Step(ABC):
     ) -> None:
         self._problem, self._solver, self._start = problem, solver, start
         self._derivatives, self._scales, self._lam = derivatives, scales, lam
+        self._simulator = simulator
         self._comm = problem.state.comm
         self._state_last = solver.order_for(derivatives).state_last
 
@@ -60,77 +69,70 @@ class Step(ABC):
         """Solve for the step, with `rtol` as the loosest inner tolerance."""
 
     def _damping_on(self, active: ActiveSet) -> Damping:
-        damping = Damping.at(self._lam, self._scales, active.u != 0)
-        if self._state_last:
-            # Such a control needs no damping, and S_1 stays a mass matrix without it.
-            return replace(damping, f=np.zeros_like(damping.f))
-        return damping
+        return self._solver.damping_for(self._derivatives, self._scales, self._lam, active)
 
     def _prepare(self, damping: Damping, active: ActiveSet) -> None:
         self._damping = damping
         self._solver.prepare(self._derivatives, self._scales, damping, active)
+        self._merit = Merit(
+            self._problem, self._solver, self._simulator, self._start, self._derivatives, damping
+        )
 
-    def _curves_downwards(self, df: Array, du: Array) -> bool:
-        """Whether the step shows that the subproblem is not convex: it would head for a saddle."""
-        if self._derivatives.evidently_convex:
-            return False
-        damping, change = self._damping, self._derivatives.gradient_change(df, du)
-        return (
-            dot(self._comm, df, change.f + damping.f * df)
-            + dot(self._comm, du, change.u + (damping.u + damping.penalty) * du)
-            + dot(self._comm, change.p, change.p / damping.p)
-        ) < 0
+    def _refusal(self, dx: Fields) -> Trial | None:
+        """If the step curves downwards."""
+        if (curvature := self._merit.negative_curvature(dx)) == 0:
+            return None
+        return Trial(None, least_lam=self._lam + curvature / self._scales.primal_norm(dx) ** 2)
 
-    def _simplified_step(self, x: Fields, values: Evaluation) -> tuple[Fields, float]:
-        """The simplified Newton step from x, and the contraction.
+    def _search(self, dx: Fields, bounds: Callable[[], BoundTerms]) -> Accepted | None:
+        if self._problem.linear_quadratic:  # its model is exact, and defined beyond the bounds
+            x = self._start.x.plus(dx)
+            return Accepted(x, self._problem.evaluate(x))
+        return self._merit.search(dx, bounds(), *self._room())
 
-        It corrects for the nonlinearity alone, as errors of a loose solve must not pass for that.
-        """
-        start, norm = self._start, self._scales.norm
-        dx = x.plus(start.x, -1.0)
-        if norm(dx) <= _NEGLIGIBLE * norm(x):
-            return Fields(*map(np.zeros_like, x)), 0.0
-        linear = start.values.gradient.plus(self._derivatives.full_change(dx))
-        correction = self._solver.solve(values.gradient.plus(linear, -1.0), 0.1)
-        return correction, norm(correction) / norm(dx)
+    def _room(self) -> tuple[Array, Array]:
+        return self._problem.control.lower, self._problem.control.upper
+
+    def _trial(self, iterate: Iterate, end: Accepted, **more) -> Trial:
+        moved = self._scales.primal_norm(end.x.plus(self._start.x, -1.0))
+        return Trial(iterate, end.strain, end.length, end.modelled, gain=end.gain, curved=end.curved, stiffness=end.energy / moved**2 if moved else 0.0, **more)
+
+    def _with_its_adjoint(self, end: Accepted, nu: Array) -> Accepted:
+        """A state that was solved for anew gets the adjoint that belongs to it and to `nu`."""
+        if not end.on_pde or self._simulator is None:
+            return end
+        x = end.x._replace(p=end.x.p + self._simulator.adjoint_change(end.values.gradient.u + nu))
+        return end._replace(x=x, values=self._problem.evaluate(x))
 
 
 class ActiveSetStep(Step):
     def take(self, rtol: float) -> Trial:
-        problem, start = self._problem, self._start
+        start = self._start
         self._prepare(self._damping_on(start.active), start.active)
-        x = self._newton(rtol)
-        if self._curves_downwards((x.f - start.x.f) * (start.active.f == 0), x.u - start.x.u):
+        dx = self._newton(rtol).plus(start.x, -1.0)
+        if refusal := self._refusal(dx._replace(f=dx.f * (start.active.f == 0))):
+            return refusal
+        if (end := self._search(dx, lambda: self._bound_terms(dx))) is None:
             return Trial(None)
-        if problem.linear_quadratic:
-            return Trial(self._finish(x, problem.evaluate(x)))
-        x, values = self._evaluate_where_defined(x)
-        if not is_finite(problem, values):
-            return Trial(None)
-        correction, contraction = self._simplified_step(x, values)
-        cuts = 0
-        while cuts < _MOST_CUTS and (excess := self._local_excess(x, correction)) > 1:
-            x = start.x.plus(x.plus(start.x, -1.0), 0.5 if excess < 4 else 0.25)
-            if not is_finite(problem, values := problem.evaluate(x)):
-                return Trial(None)
-            correction, contraction = self._simplified_step(x, values)
-            cuts += 1
-        x = self._projected(x.plus(correction, -1.0))
-        values = problem.evaluate(x)
-        end = self._finish(x, values) if is_finite(problem, values) else None
-        return Trial(end, contraction, cut=cuts > 0)
+        return self._trial(self._finish(end, dx), end)
 
-    def _local_excess(self, x: Fields, correction: Fields) -> float:
-        """Above 1 if a few nodes outrun the linearisation, as where the diffusion nearly vanishes.
+    def _multiplier(self, dx: Fields, gradient: Array | None = None) -> Array:
+        """nu after the whole step. `gradient` is that by the state there, if it is known."""
+        start, damping = self._start, self._damping
+        if damping.lam > self._scales.sharp_state_lambda:
+            u = start.x.u + dx.u
+            return start.nu + damping.penalty * (u - self._problem.state.bound_at(start.active.u, u))
+        # So large a penalty would amplify the errors in u. F_u = 0 gives nu without it.
+        if gradient is None:
+            gradient = start.values.gradient.u + self._derivatives.full_change(dx).u
+        return -(gradient + damping.u * dx.u) * (start.active.u != 0)
 
-        That hardly shows in an L2 norm, and a larger lambda does not restrain them.
-        """
-        if total(self._comm, self._start.active.u != 0):
-            return 0.0  # the update of the state multiplier presumes a whole step
-        dx, scales = x.plus(self._start.x, -1.0), self._scales
-        as_state = scales.norm(dx) / np.sqrt(scales.w_u * scales.state.volume)
-        moved, corrected = (largest(self._comm, np.abs(z.u)) for z in (dx, correction))
-        return corrected / (_LOCAL_CONTRACTION * max(moved, 0.1 * as_state)) if corrected else 0.0
+    def _bound_terms(self, dx: Fields) -> BoundTerms:
+        """The penalty is capped, or it would punish the second-order change of the state."""
+        scales = self._scales
+        curvature = np.minimum(self._damping.penalty, _MERIT_PENALTY * scales.w_u * scales.state.lumped)
+        slope, zero = self._multiplier(dx) - curvature * dx.u, dx.scaled(0.0)
+        return BoundTerms(zero._replace(u=slope), zero._replace(u=curvature))
 
     def _residual(self, x: Fields, gradient: Fields) -> Fields:
         start, damping = self._start, self._damping
@@ -155,29 +157,21 @@ class ActiveSetStep(Step):
         gradient = start.values.gradient.plus(self._derivatives.gradient_change(x.f - f, x.u - u))
         return x.plus(self._solver.solve(self._residual(x, gradient), rtol), -1.0)
 
-    def _evaluate_where_defined(self, x: Fields) -> tuple[Fields, Evaluation]:
-        """Outside the bounds if possible, so that the contraction shows the nonlinearity alone."""
-        values = self._problem.evaluate(x)
-        if is_finite(self._problem, values):
-            return x, values
-        return self._projected(x), self._problem.evaluate(self._projected(x))
-
-    def _projected(self, x: Fields) -> Fields:
-        return x._replace(f=self._problem.control.clip(x.f))
-
-    def _finish(self, x: Fields, values: Evaluation) -> Iterate:
+    def _finish(self, end: Accepted, dx: Fields) -> Iterate:
         problem, start, damping = self._problem, self._start, self._damping
+        whole = end.modelled and end.length == 1
+        growth = self._multiplier(dx, end.values.gradient.u if whole else None) - start.nu
+        nu = ahead = start.nu + end.length * growth
         if damping.lam > self._scales.sharp_state_lambda:
-            growth = damping.penalty * (x.u - problem.state.bound_at(start.active.u, x.u))
             # The next step's penalty is larger, and releases the nodes that this trend empties.
-            nu, ahead = start.nu + growth, start.nu + 5 * growth
-        else:
-            # So large a penalty would amplify the errors in u. F_u = 0 gives nu without it.
-            nu = ahead = -(values.gradient.u + damping.u * (x.u - start.x.u))
+            ahead = nu + 4 * end.length * growth
+        x, values, *_ = self._with_its_adjoint(end, nu)
+        # A node that the step has carried beyond its bound is held there for the next one.
+        f = x.f if end.on_pde else start.x.f + end.length * dx.f
         active = ActiveSet(
-            control_active_set(problem.control, x.f, values.gradient.f),
+            control_active_set(problem.control, np.where(start.active.f == 0, f, x.f), values.gradient.f),
             state_active_set(problem.state, x.u, ahead, start.active.u),
         )
         nu = np.where((start.active.u != 0) & (active.u != 0), nu, 0.0)
         y = start.y + (x.p - start.y) / (1 + RHO * damping.lam)
-        return Iterate(x, y, nu, active, values)
+        return Iterate(x, y, nu, active, values, None, not end.on_pde)

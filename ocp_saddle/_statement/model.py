@@ -28,9 +28,13 @@ from .._compat import fem as compat
 from .._errors import InputError
 from .._fields import Evaluation, Fields, Nodes
 from .._linearisation import Curvature, Linearisation
+from .._step.pde import PdeSolver
 from .bounds import Bounds
 from .forms import OptimalityForms, Term
 from .nodal import assemble_vector, dirichlet_data, owned, write
+
+# A series whose objective falls below this share of that at its centre is assembled anew.
+_CANCELLED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -51,14 +55,14 @@ class Model(Scope):
         super().__init__()
         self.forms = forms = statement.forms
         self.comm: MPI.Comm = forms.state.function_space.mesh.comm
-        self.linear_quadratic = forms.linear_quadratic
+        self.linear_quadratic, self.linear_pde = forms.linear_quadratic, forms.linear_pde
         self._matrices: dict[int, PETSc.Mat] = {}
         self._current = self.own(Scope())
         self._loads = {x: fem.Function(x.function_space) for x in (forms.control, forms.state)}
         self.guess = Fields(*(owned(x).copy() for x in (forms.control, forms.state, forms.adjoint)))
         for function in (forms.control, forms.state):
             self.callback(np.copyto, function.x.array, function.x.array.copy())
-        self._expansion: Evaluation | None = None
+        self._expansion: tuple[Fields, Evaluation] | None = None
         self._linearisation: Linearisation | None = None
         try:
             with log_stage("assembly"):
@@ -70,14 +74,19 @@ class Model(Scope):
     def _set_up(self, statement: Statement) -> None:
         forms = self.forms
         self.laplace = forms.laplace and self.own(compat.assemble_matrix(forms.laplace))
+        x = forms.state.function_space.mesh.geometry.x
+        box = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+        self._corner, self._sides = -box[0], box.sum(axis=0)
+        self.extent = float(self._sides.max())
         self.state = self._state_nodes(statement)
         self.control = self._control_nodes(statement.control_bounds)
-        x = forms.state.function_space.mesh.geometry.x
-        self.extent = max(
-            self.comm.allreduce(np.max(axis, initial=-np.inf), op=MPI.MAX)
-            - self.comm.allreduce(np.min(axis, initial=np.inf), op=MPI.MIN)
-            for axis in x.T
-        )
+
+    def _wave(self, function: fem.Function) -> Array:
+        """Half a wave along each axis, and a constant: all the smoothest modes take part."""
+        x = function.function_space.tabulate_dof_coordinates()[: len(owned(function))]
+        waves = np.cos(np.pi * (x - self._corner) / np.where(self._sides > 0, self._sides, 1.0))
+        return 0.7 + waves @ (np.array([1.0, 0.8, 0.6]) * (self._sides > 0))
 
     def _state_nodes(self, statement: Statement) -> Nodes:
         state = self.forms.state
@@ -98,6 +107,7 @@ class Model(Scope):
             ~fixed,
             lower,
             upper,
+            self._wave(state),
         )
 
     def _control_nodes(self, bounds: Bounds) -> Nodes:
@@ -121,6 +131,7 @@ class Model(Scope):
             touched,
             lower,
             upper,
+            self.state.wave if forms.same_element else self._wave(forms.control),
         )
 
     def _touched_control_nodes(self, mass: PETSc.Mat) -> Array:
@@ -247,25 +258,51 @@ class Model(Scope):
         )
         return Evaluation(objective, self._on_free_nodes(gradient), by_f, by_u)
 
+    def residual(self, point: Fields) -> Array:
+        """Of the PDE alone."""
+        with log_stage("assembly"):
+            self._set(point)
+            residual = assemble_vector(self.forms.residual, self._loads[self.forms.state])
+        return np.where(self.state.free, residual, 0.0)
+
+    def pde_solver(self, point: Fields, factorise: bool) -> PdeSolver:
+        """For K at `point`. It leaves the linearisation alone, and the caller destroys it."""
+        with Scope() as scope, log_stage("assembly"):
+            self._set(point)
+            K = scope.own(compat.assemble_matrix(self.forms.state_operator.form))
+            return PdeSolver(scale(K, self.state.free, self.state.free), self.state, factorise)
+
+    def evaluate_afresh(self, point: Fields) -> Evaluation:
+        """As `evaluate`, with objective and PDE straight from the user's forms.
+
+        Assembly cancels less than a product with K does, so the series goes on from here.
+        """
+        values = self.evaluate(point)
+        if not self.linear_quadratic:
+            return values
+        gradient = values.gradient._replace(p=self.residual(point))
+        self._expansion = point, values._replace(objective=self.objective(point), gradient=gradient)
+        return self._expansion[1]
+
     def _expand(self, point: Fields) -> Evaluation:
         """The Taylor series of a linear-quadratic problem is exact, and cheaper than assembly."""
         if self._expansion is None:
-            zero = np.zeros_like
-            self._expansion = self._assemble(
-                Fields(zero(point.f), self.dirichlet_values, zero(point.p))
-            )
-        origin, derivatives = self._expansion, self.linearise(point)
-        du = point.u - self.dirichlet_values
-        change = derivatives.gradient_change(point.f, du)
-        by_f, by_u = origin.objective_by_f + change.f, origin.objective_by_u + change.u
-        objective = origin.objective + 0.5 * (
-            dot(self.comm, origin.objective_by_f + by_f, point.f)
-            + dot(self.comm, origin.objective_by_u + by_u, du)
+            self._expansion = point, self._assemble(point)
+        (centre, known), derivatives = self._expansion, self.linearise(point)
+        df, du = point.f - centre.f, point.u - centre.u
+        change = derivatives.gradient_change(df, du)
+        by_f, by_u = known.objective_by_f + change.f, known.objective_by_u + change.u
+        objective = known.objective + 0.5 * (
+            dot(self.comm, known.objective_by_f + by_f, df)
+            + dot(self.comm, known.objective_by_u + by_u, du)
         )
+        if abs(objective) < _CANCELLED * abs(known.objective):
+            self._expansion = point, self._assemble(point)
+            return self._expand(point)
         gradient = Fields(
             by_f + times(derivatives.B, point.p, transpose=True),
             by_u + times(derivatives.K, point.p, transpose=True),
-            origin.gradient.p + change.p,
+            known.gradient.p + change.p,
         )
         return Evaluation(objective, self._on_free_nodes(gradient), by_f, by_u)
 

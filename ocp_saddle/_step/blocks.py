@@ -36,7 +36,7 @@ class Damping:
     def at(cls, lam: float, scales: Scales, penalised: Array) -> "Damping":
         M_f, M_u = scales.w_f * scales.control.lumped, scales.w_u * scales.state.lumped
         M_Y = scales.w_p * scales.state.lumped
-        mu = lam / (1 + RHO * lam)
+        mu = scales.softness * lam / (1 + RHO * lam)
         return cls(lam, lam * M_f, lam * M_u, mu * M_Y, penalised * M_u / lam)
 
 

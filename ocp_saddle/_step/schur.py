@@ -55,9 +55,9 @@ class SchurApproximations:
 
     def control_inverse(self) -> linalg.Inverse:
         H, blocks = self._derivatives.H_ff, self._blocks
-        if H.model is H.exact and not H.stiff:
+        if H.model is H.exact and not H.stiff and self._derivatives.H_fu is None:
             return self.mass_inverse(blocks.control_block, self._derivatives.control)
-        matrix = blocks._control_matrix(H.model, self._damping.f + self._control_floor)
+        matrix = blocks._control_matrix(H.model, self._control_shift + self._control_floor)
         return self._definite_inverse(matrix, self._derivatives.control, H.stiff)
 
     def weight_inverse(self) -> linalg.Inverse:
@@ -116,8 +116,13 @@ class SchurApproximations:
         return np.maximum(0.1 * H.at_wave_number(self._scales.k_squared) - H.mass_part, 0.0)
 
     @cached_property
+    def _control_shift(self) -> Array:
+        import os
+        return self._damping.f + float(os.environ.get("PCROSS", 1)) * self._derivatives.local_coupling
+
+    @cached_property
     def _a(self) -> Array:
-        return self._derivatives.H_ff.at_wave_number(self._crossover) + self._damping.f
+        return self._derivatives.H_ff.at_wave_number(self._crossover) + self._control_shift
 
     @cached_property
     def _reach(self) -> Array:
