@@ -47,10 +47,20 @@ def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float) -> I
     for nodes, unknown, margin in ((control, x.f, 0.0), (state, x.u, margin_u)):
         distances, exists = _distances(nodes, unknown)
         s = np.maximum(distances, margin)
-        z = exists * gap * nodes.lumped / (nodes.volume * s)
+        z = exists * gap * float(os.environ.get("ZS", 1)) * nodes.lumped / (nodes.volume * s)
         slacks.append(Slacks(s, z, (distances - s) * exists))
     active = ActiveSet(_pinned(control), _pinned(state))
     return Iterate(x, x.p, np.zeros_like(x.u), active, problem.evaluate(x), (slacks[0], slacks[1]))
+
+
+def duality_gap(comm, iterate: Iterate) -> float:
+    assert iterate.slacks is not None
+    return total(comm, [np.sum(s * z) for s, z, _ in iterate.slacks])
+
+
+def with_barrier(damping, iterate: Iterate):
+    weights = [np.sum(slacks.z / slacks.s, axis=0) for slacks in iterate.slacks]
+    return replace(damping, f=damping.f + weights[0], u=damping.u + weights[1])
 
 
 @dataclass(frozen=True)
@@ -78,7 +88,21 @@ class BarrierStep(Step):
         predictor = self._direction([np.zeros_like(slacks.s) for slacks in self._slacks])
         if refusal := self._refusal(predictor.dx):
             return refusal
-        direction = self._direction(self._targets(predictor))
+        targets = self._targets(predictor)
+        direction = self._direction(targets)
+        for _ in range(int(os.environ.get("GON", 0)) * self._problem.linear_quadratic):
+            lengths = self._lengths(direction, 1.0)
+            if min(lengths) > 0.8:
+                break
+            primal, dual = (min(1.0, 1.5 * t + 0.3) for t in lengths)
+            more = []
+            for (s, z, _), ds, dz, centre, t in zip(self._slacks, direction.ds, direction.dz, self._centre, targets):
+                product = (s + primal * ds) * (z + dual * dz)
+                more.append(t + np.maximum(np.clip(product, 0.1 * centre, 10 * centre) - product, -10 * centre))
+            better = self._direction(more)
+            if sum(self._lengths(better, 1.0)) < sum(lengths) + 0.02:
+                break
+            direction, targets = better, more
         return self._refusal(direction.dx) or self._advance(direction)
 
     def _direction(self, targets: list[Array]) -> _Direction:
@@ -91,7 +115,7 @@ class BarrierStep(Step):
         )
         slope = Fields(by_f, by_u, np.zeros_like(by_u))
         loads = start.values.gradient.plus(slope)
-        dx = Fields(*(-part for part in self._solver.solve(loads, _TOLERANCE)))
+        dx = Fields(*(-part for part in self._solve(loads, _TOLERANCE)))
         moves = zip(self._slacks, (dx.f, dx.u), strict=True)
         ds = [(gap - _SIDES * change) * (z > 0) for (_, z, gap), change in moves]
         dz = [(t - z * change) / s - z for ((s, z, _), t), change in zip(pairs, ds, strict=True)]
@@ -132,6 +156,7 @@ class BarrierStep(Step):
         self._centre = [goal * share for share in shares]
         second_order = min(primal, dual) * (self._start.modelled)
         if os.environ.get("NOSEC") and not self._problem.linear_pde: second_order = 0
+        if os.environ.get("FULLSEC"): second_order = 1.0 * self._start.modelled
         if os.environ.get("PD"): second_order = primal * dual * self._start.modelled
         return [
             goal * share - second_order * ds * dz

@@ -15,6 +15,7 @@ from .._fields import ActiveSet, Evaluation, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
 from .._step.blocks import Damping
+from .._step.nested import CurvesDownwards
 from .._step.solver import StepSolver
 from .iterate import Problem
 from .optimality import defects, multiplier
@@ -94,6 +95,45 @@ class Certificate:
             return Finding(accuracy, settled, settled, values)
         return Finding(accuracy, accuracy.objective <= max(self._rtol, _WORST_OBJECTIVE), True, values)
 
+    def examine_interior(
+        self, x: Fields, derivatives: Linearisation, scales: Scales, damping: Damping, pinned: ActiveSet
+    ) -> Finding:
+        """For a point of the barrier, which is near its bounds but not on them.
+
+        Any gradient that points at a bound is a multiplier, at the price of that times the distance.
+        The sum of these prices, the duality gap, is how far the objective can still fall.
+        """
+        problem, values = self._problem, self._problem.evaluate_afresh(x)
+        gradient, parts, gap = values.gradient, [], 0.0
+        for nodes, at, slope in ((problem.control, x.f, gradient.f), (problem.state, x.u, gradient.u)):
+            room = np.where(slope > 0, at - nodes.lower, nodes.upper - at)
+            held = np.abs(room) < 1e19
+            gap += dot(self._comm, np.abs(slope), np.where(held, room, 0.0))
+            parts.append(slope * ~held)
+        defect = Fields(parts[0], parts[1], gradient.p)
+        rows = max(derivatives.rows.errors(defect, self._terms(x, values, derivatives)))
+        size = self._objective_size(x, values)
+        if os.environ.get("DBG"): print("    interior", rows, gap / size)
+        if max(rows, gap / size) > self._rtol:
+            return Finding(Accuracy(max(rows, gap / size)))
+        self._solver.prepare(derivatives, scales, damping, pinned)
+        change = self._objective_change(x, defect, self._correction(defect))
+        accuracy = Accuracy(rows, 0.0, 0.0, (gap + change) / size)
+        return Finding(accuracy, accuracy.worst <= self._rtol, accuracy.worst <= self._rtol, values)
+
+    def _correction(self, defect: Fields) -> Fields:
+        try:
+            return self._solver.solve(defect, _CORRECTION_RTOL).scaled(-1.0)
+        except CurvesDownwards as stop:  # for the test of saddle points to take up
+            return stop.partial.scaled(-1.0)
+
+    def _objective_change(self, x: Fields, defect: Fields, dx: Fields) -> float:
+        by_pde = dot(self._comm, x.p + dx.p, defect.p)
+        return abs(by_pde) + abs(dot(self._comm, defect.f, dx.f) + dot(self._comm, defect.u, dx.u))
+
+    def _objective_size(self, x: Fields, values: Evaluation) -> float:
+        return abs(values.objective) + EPSILON**2 * self._peaks[2] + abs(dot(self._comm, x.f, values.objective_by_f)) or 1e-300
+
     def _measure(
         self, x: Fields, values: Evaluation, derivatives: Linearisation, scales: Scales, lam: float
     ) -> Accuracy:
@@ -101,7 +141,7 @@ class Certificate:
         held = held_at_bounds(self._problem, x, gradient)
         defect = defects(control, state, x, gradient)
         self._solver.prepare(derivatives, scales, self._solver.damping_for(derivatives, scales, lam, held), held)
-        dx = self._solver.solve(defect, _CORRECTION_RTOL).scaled(-1.0)
+        dx = self._correction(defect)
         # An adjoint that is off may give a multiplier the wrong sign.
         after = gradient.plus(derivatives.full_change(dx))
         wrong_sign = [np.maximum(side * g, 0.0) for side, g in zip(held, after[:2], strict=True)]
@@ -115,10 +155,7 @@ class Certificate:
         if size_f * reach / np.sqrt(control.volume) < 100 * EPSILON * size_u / np.sqrt(state.volume):
             # The PDE cannot tell this control from zero, so it is set beside one that would count.
             size_f = size_u * np.sqrt(control.volume / state.volume) / reach if reach else size_f
-        change = abs(dot(self._comm, x.p + dx.p, defect.p))
-        change += abs(dot(self._comm, defect.f, dx.f) + dot(self._comm, defect.u, dx.u))
-        size_J = abs(values.objective) + EPSILON**2 * self._peaks[2]
-        size_J += dot(self._comm, np.abs(x.f), np.abs(gradient.f - values.objective_by_f))
+        change, size_J = self._objective_change(x, defect, dx), self._objective_size(x, values)
         curvature = dot(self._comm, np.abs(x.u), rows.uu * np.abs(x.u))
         if abs(values.objective) <= 100 * change + (100 * EPSILON) ** 2 * curvature:
             size_J += EPSILON * curvature  # the objective is zero, but for rounding

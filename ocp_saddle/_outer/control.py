@@ -65,8 +65,8 @@ class StepControl:
     def accept(self, trial: Trial, changes: int, residual: float, scales: Scales, convex: bool) -> None:
         taken = trial.length * trial.reach
         blamed = (trial.length if trial.curved else 1.0) * trial.reach < 0.3 and self.convexity < 1 and not convex
-        if blamed:
-            self.convexity = min(1.0, max(4 * self.convexity, 0.1))
+        if blamed or trial.truncated:
+            self.convexity = min(1.0, max((4 if blamed else 2) * self.convexity, 0.1))
         elif taken > 0.7 or not trial.curved and trial.reach > 0.7:
             self.convexity *= float(os.environ.get("CFALL", 0.45)) * (self.convexity > 0.02)
         contraction = trial.strain / 2

@@ -7,7 +7,7 @@ import os
 import numpy as np
 
 from .._scales import Scales
-from .barrier import centred
+from .barrier import centred, duality_gap
 from .control import StepControl
 from .iterate import Iterate, Problem
 from .optimality import Optimality
@@ -65,6 +65,14 @@ class Fallback:
             return self.start_barrier(scales)
         return None
 
+    @property
+    def handed_over(self) -> bool:
+        return self._paused is not None
+
+    def remember(self, iterate, optimality) -> None:
+        if optimality.residual < self._best.residual:
+            self._best = _Mark(iterate, optimality.residual, self._control.lam)
+
     def after_rejection(self, iterate: Iterate) -> Iterate | None:
         if self._paused is None or iterate.slacks is not None:
             return None
@@ -77,7 +85,7 @@ class Fallback:
         best = self._best.iterate
         values = best.values
         size = scales.primal_norm(best.x) + scales.gradient_norm(values.objective_by_f, values.objective_by_u)
-        gap = (0.1 * size) ** 2 or 1.0
+        gap = (float(os.environ.get("SZ", 0.1)) * size) ** 2 or 1.0
         gap = min(gap, float(os.environ.get("GAP", 0.1)) * abs(values.objective) or gap)
         return centred(self._problem, best, scales, gap)
 
@@ -101,7 +109,8 @@ class Fallback:
 
     def _hand_over(self, here: _Mark, optimality: Optimality, scales: Scales) -> Iterate | None:
         """Near the solution, active sets finish sooner than the barrier."""
-        if here.residual >= self._hand_over_below:
+        gap = duality_gap(scales.state.comm, here.iterate) / (abs(here.iterate.values.objective) or 1e-300)
+        if here.residual >= self._hand_over_below and (self.handed_over or gap > 1e-7):
             return None
         self._paused, self._strikes, self._hand_over_below = here, 0, here.residual / 100
         self._control.sharpen(scales)

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._algebra import Scope, dot, total
 from .._errors import ConvergenceError, UnboundedError
-from .._fields import Fields
+from .._fields import ActiveSet, Fields
 from .._result import Step
 from .._scales import Response, measure_scales
 from .._step.solver import InnerFailure, StepSolver
-from .barrier import BarrierStep
+from .barrier import BarrierStep, _pinned, duality_gap, with_barrier
 from .certificate import Accuracy, Certificate, Finding, held_at_bounds
 from .control import AFTER_REFINEMENT, STEADY, UNDAMPED, Pace, StepControl
 from .diagnosis import Diagnosis, Verdict
@@ -60,6 +60,7 @@ class Homotopy:
         self._move_to(start)
         self._ceiling = self._objective_if_feasible()
         self._start, self._retries = start, 0
+        self._kind = kind
         self._plain = kind == "paper"
         if self._plain:
             self._begin(_PAPER_LAMBDA, UNDAMPED)
@@ -161,6 +162,24 @@ class Homotopy:
 
     _held_lam = np.inf
 
+    def _relative_gap(self) -> float:
+        return duality_gap(self._comm, self.iterate) / (abs(self.iterate.values.objective) or 1e-300)
+
+    def _examine_interior(self) -> None:
+        if self._relative_gap() > self._rtol or not self._fallback.handed_over:
+            return
+        problem, iterate, scales = self._problem, self.iterate, self._scales
+        x = Fields(problem.control.clip(iterate.x.f), problem.state.clip(iterate.x.u), iterate.x.p)
+        pinned = ActiveSet(_pinned(problem.control), _pinned(problem.state))
+        damping = self._solver.damping_for(self._derivatives, scales, min(self.control.lam, 1e-6 * scales.sharp_lambda), pinned)
+        try:
+            finding = self._certificate.examine_interior(x, self._derivatives, scales, with_barrier(damping, iterate), pinned)
+        except InnerFailure:
+            return
+        if finding.converged:
+            self._finding = finding
+            self.optimality = replace(self.optimality, x=x, values=finding.values, residual=finding.accuracy.worst)
+
     def _is_worth_examining(self, before: float) -> bool:
         """The estimate is met, or else it has stalled although the rows are met."""
         x, values, residual = self.optimality.x, self.optimality.values, self.optimality.residual
@@ -204,7 +223,9 @@ class Homotopy:
         if trial.iterate is not None:
             estimate = self.optimality.residual
             self._move_to(trial.iterate)
-            if self._is_worth_examining(estimate):
+            if self.iterate.slacks is not None:
+                self._examine_interior()
+            elif self._is_worth_examining(estimate):
                 self._examine()
             sides = zip(before.active, self.iterate.active, strict=True)
             changes = int(total(self._comm, [np.sum(old != new) for old, new in sides]))
@@ -224,7 +245,8 @@ class Homotopy:
             accepted=accepted,
         )
         if os.environ.get("DBG"): print("   ", self.iterate.slacks is not None, trial.length, trial.strain, trial.modelled, self.control.convexity, "w_u", self._scales.w_u, "gain", self._scales.gain)
-        if self._fallback is not None and trial.conflicting and not self._fallback.used:
+        if self._fallback is not None and not self._fallback.used and (trial.conflicting or os.environ.get("EARLY", "1") == "1" and self._kind == "cold" and self._problem.linear_pde and self._sets_may_conflict()):
+            self._fallback.remember(self.iterate, self.optimality)
             self._switch_to(self._fallback.start_barrier(self._scales))
         elif self._fallback is not None and not accepted:
             self._switch_to(self._fallback.after_rejection(self.iterate))
@@ -257,7 +279,7 @@ class Homotopy:
             self.control.lam,
         )
         conflicting = self._sets_may_conflict()
-        self._solver.gives_up_early = conflicting or self._may_be_overlong()
+        self._solver.gives_up_early = conflicting
         try:
             return step.take(self.control.inner_tolerance(self.optimality.residual, self._scales))
         except InnerFailure as failure:
@@ -268,11 +290,6 @@ class Homotopy:
             return Trial(None)
         finally:
             self._solver.gives_up_early = False
-
-    def _may_be_overlong(self) -> bool:
-        """With too little damping a step's problem is not convex, and no preconditioner helps."""
-        suspect = not self._derivatives.evidently_convex and self.control.convexity < 1
-        return suspect and self._overlong_steps < _OVERLONG_STEPS
 
     def _sets_may_conflict(self) -> bool:
         """Whether the state may be held where no control can act, with the barrier to turn to."""

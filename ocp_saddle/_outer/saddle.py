@@ -8,6 +8,7 @@ from .._fields import ActiveSet, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
 from .._step.blocks import Damping
+from .._step.nested import CurvesDownwards
 from .._step.solver import StepSolver
 from .iterate import Problem
 
@@ -44,7 +45,12 @@ def descent_direction(
     loads = Fields(np.zeros_like(damping.f), rough, np.zeros_like(rough))
     basis: list[Fields] = []
     for _ in range(_DIRECTIONS):
-        z = solver.solve(loads, 1e-6)
+        try:
+            z = solver.solve(loads, 1e-4)
+        except CurvesDownwards as stop:
+            return stop.direction
+        if solver.nested:  # conjugate gradients have searched a Krylov space of their own
+            return None
         before = pair(z, model_times(z))
         for earlier in basis:
             z = z.plus(earlier, -pair(z, model_times(earlier)))

@@ -20,6 +20,7 @@ from .._fields import ActiveSet, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
 from .._step.blocks import RHO, Damping
+from .._step.nested import CurvesDownwards
 from .._step.solver import StepSolver
 from .iterate import Iterate, Problem, control_active_set, state_active_set
 from .merit import Accepted, BoundTerms, Merit
@@ -38,6 +39,7 @@ class Trial:
     modelled: bool = True
     reach: float = 1.0  # the part of a barrier step that stays within the bounds
     curved: bool = False
+    truncated: bool = False
     gain: float = 1.0
     stiffness: float = 0.0
     least_lam: float = 0.0  # that would have made the step curve upwards
@@ -60,7 +62,7 @@ class Step(ABC):
     ) -> None:
         self._problem, self._solver, self._start = problem, solver, start
         self._derivatives, self._scales, self._lam = derivatives, scales, lam
-        self._simulator = simulator
+        self._simulator, self._truncated = simulator, False
         self._comm = problem.state.comm
         self._state_last = solver.order_for(derivatives).state_last
 
@@ -78,9 +80,16 @@ class Step(ABC):
             self._problem, self._solver, self._simulator, self._start, self._derivatives, damping
         )
 
+    def _solve(self, loads: Fields, rtol: float) -> Fields:
+        try:
+            return self._solver.solve(loads, rtol)
+        except CurvesDownwards as stop:
+            self._truncated = True
+            return stop.partial
+
     def _refusal(self, dx: Fields) -> Trial | None:
         """If the step curves downwards."""
-        if (curvature := self._merit.negative_curvature(dx)) == 0:
+        if self._solver.nested or (curvature := self._merit.negative_curvature(dx)) == 0:
             return None
         return Trial(None, least_lam=self._lam + curvature / self._scales.primal_norm(dx) ** 2)
 
@@ -95,7 +104,7 @@ class Step(ABC):
 
     def _trial(self, iterate: Iterate, end: Accepted, **more) -> Trial:
         moved = self._scales.primal_norm(end.x.plus(self._start.x, -1.0))
-        return Trial(iterate, end.strain, end.length, end.modelled, gain=end.gain, curved=end.curved, stiffness=end.energy / moved**2 if moved else 0.0, **more)
+        return Trial(iterate, end.strain, end.length, end.modelled, gain=end.gain, truncated=self._truncated, curved=end.curved, stiffness=end.energy / moved**2 if moved else 0.0, **more)
 
     def _with_its_adjoint(self, end: Accepted, nu: Array) -> Accepted:
         """A state that was solved for anew gets the adjoint that belongs to it and to `nu`."""
@@ -155,7 +164,7 @@ class ActiveSetStep(Step):
         nearer = at_bound + (u - at_bound) * (resistance / (1 + resistance))
         x = Fields(problem.control.bound_at(start.active.f, f), nearer, p)
         gradient = start.values.gradient.plus(self._derivatives.gradient_change(x.f - f, x.u - u))
-        return x.plus(self._solver.solve(self._residual(x, gradient), rtol), -1.0)
+        return x.plus(self._solve(self._residual(x, gradient), rtol), -1.0)
 
     def _finish(self, end: Accepted, dx: Fields) -> Iterate:
         problem, start, damping = self._problem, self._start, self._damping

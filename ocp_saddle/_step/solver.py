@@ -7,12 +7,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._algebra import EPSILON, Array, Scope, as_vec, log_stage, scale, times, total
+from .._algebra import EPSILON, Array, Scope, as_vec, dot, log_stage, scale, times, total
 from .._fields import ActiveSet, Fields
 from .._linearisation import Linearisation
 from .._scales import Scales
 from ..linalg._options import options
 from .blocks import Damping, StepBlocks
+from .nested import solve_nested
 from .orders import Order, Replacements, choose_order
 from .pde import FACTORISABLE
 from .schur import Effort, SchurApproximations
@@ -51,7 +52,9 @@ class StepSolver(Scope):
         self._preconditioner, self._replacements = preconditioner, replacements
         self._stop_requested, self._fixed_order = stop_requested, order
         self._effort = effort or Effort()
-        self._step = self.own(Scope())
+        self._model, self._step = self.own(Scope()), self.own(Scope())
+        self._true: Linearisation | None = None
+        self._nests = False
         self._ksp: PETSc.KSP | None = None
         self._last_inverse: linalg.Inverse | None = None
         self._spare_percent = 100
@@ -63,6 +66,11 @@ class StepSolver(Scope):
         self, derivatives: Linearisation, scales: Scales, damping: Damping, active: ActiveSet
     ) -> None:
         """A matrix that has not changed keeps its blocks, hierarchies and factors."""
+        self._true = None
+        if self._nests and not derivatives.evidently_convex:
+            self.release()
+            self._model.close()
+            self._true, derivatives = derivatives, derivatives.convexified(self._model, 1.0)
         if not self._holds(derivatives, scales, damping, active):
             self._arguments = (derivatives, scales, damping, active)
             self._rebuild()
@@ -120,7 +128,52 @@ class StepSolver(Scope):
             self._factorise_operator(cause)
 
     def solve(self, loads: Fields, rtol: float) -> Fields:
-        """Solve to the relative tolerance, or raise InnerFailure."""
+        """Solve to the relative tolerance, or raise InnerFailure or CurvesDownwards."""
+        if self._true is None:
+            try:
+                return self._solve(loads, rtol)
+            except InnerFailure as failure:
+                if not self._may_nest:
+                    raise
+                self.notes.append(f"{failure}, so from there on it gets a convex model of the Hessian, inside conjugate gradients")
+                self._nests = True
+                self.prepare(*self._arguments)
+        return self._solve_nested(loads, rtol)
+
+    @property
+    def nested(self) -> bool:
+        return self._true is not None
+
+    @property
+    def _may_nest(self) -> bool:
+        convex = self._arguments[0].evidently_convex
+        return not (convex or self._nests or self._preconditioner == "direct")
+
+    def _solve_nested(self, loads: Fields, rtol: float) -> Fields:
+        true, (model, _, damping, _) = self._true, self._arguments
+        assert true is not None
+        comm, blocks = model.state.comm, self.order.blocks
+
+        def pair(a: Fields, b: Fields) -> float:
+            return dot(comm, a.f, b.f) + dot(comm, a.u, b.u)
+
+        def damped(x: Fields) -> Fields:
+            return Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, -damping.p * x.p)
+
+        def energies(x: Fields) -> tuple[float, float]:
+            a, b = (pair(x, Fields(*H.hessian_times(x.f, x.u), x.p).plus(damped(x))) for H in (true, model))
+            return a, b
+
+        def times_true(x: Fields) -> Fields:
+            return blocks._restrict(true.full_change(x).plus(damped(x)))
+
+        first = len(self.iterations)
+        try:
+            return solve_nested(blocks._restrict(loads), rtol, self._solve, times_true, energies, pair)
+        finally:
+            self.iterations[first:] = [sum(self.iterations[first:])]
+
+    def _solve(self, loads: Fields, rtol: float) -> Fields:
         loads, scales = self.order.blocks._restrict(loads), self._arguments[1]
         # MINRES compares b . P^-1 b with absolute thresholds, so b must be sizeable in any units.
         size = 1e-3 * scales.dual_norm(loads)
@@ -131,7 +184,7 @@ class StepSolver(Scope):
                 solution = self._solve_packed(self.order.pack(loads) / size, rtol)
                 return self.order.unpack(size * solution)
             except InnerFailure as failure:
-                if self.gives_up_early or not self.strengthen(str(failure)):
+                if self.gives_up_early or self._may_nest or not self.strengthen(str(failure)):
                     raise
 
     def strengthen(self, cause: str) -> bool:
@@ -233,7 +286,7 @@ class StepSolver(Scope):
             return
         # A solve that ended in another way may still serve, but only the true residual can tell.
         out_of_time = reason == _Reason.DIVERGED_MAX_IT
-        if out_of_time and (self.gives_up_early or self._can_strengthen()):
+        if out_of_time and (self.gives_up_early or self._may_nest or self._can_strengthen()):
             usable = False
         else:
             usable = self._backward_error(b, x) <= (0.1 if out_of_time else test.believed_below)
@@ -258,7 +311,7 @@ class StepSolver(Scope):
         inverses = self.order.inverses(self._effort, self._replacements)
         self._last_inverse = None if self.order.state_last else inverses[-1]
         patience = _PATIENCE if self._can_strengthen() else _LAST_RESORT_PATIENCE
-        patience = _EARLY_PATIENCE if self.gives_up_early else patience
+        patience = _EARLY_PATIENCE if self.gives_up_early or self._may_nest else patience
         return linalg.minres(
             matrix, inverses, preconditioner=self._preconditioner, rtol=0.0, max_it=patience
         )
