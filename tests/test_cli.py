@@ -3,11 +3,13 @@ import os
 import signal
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 
 import ocp_saddle
 from ocp_saddle._cli import main
+from ocp_saddle._cli import process as rank
 
 SOLVE = ("-m", "ocp_saddle", "solve")
 DISC = ("state-constraints", "--h", "0.2")
@@ -166,6 +168,22 @@ def test_failure_on_one_rank_ends_all(mpirun, tmp_path):
     assert run.returncode == 2
     (line,) = own_lines(run.stderr)
     assert "uneven.py:4: ValueError: no data here" in line
+
+
+def test_failure_is_told_once_if_abort_returns(monkeypatch, capfd):
+    """As MPICH's does, while mpiexec is still on its way."""
+    never = SimpleNamespace(Test=lambda: False)
+    aborts = []
+    world = SimpleNamespace(size=2, rank=0, Ibarrier=lambda: never, Abort=aborts.append)
+    world.Dup = lambda: world
+    monkeypatch.setattr(rank, "_world", lambda: world)
+    monkeypatch.setattr(rank, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(rank, "_KILLED_WITHIN_SECONDS", 0.0)
+    monkeypatch.setattr(os, "_exit", sys.exit)
+    with pytest.raises(SystemExit, match="2"):
+        rank.Job().finish(rank.Failure(2, "no data here"))
+    assert aborts == [2]
+    assert capfd.readouterr().err == "ocp-saddle: no data here (on rank 0)\n"
 
 
 def test_failure_on_all_ranks_is_told_once(mpirun):

@@ -4,9 +4,10 @@ import math
 import os
 import sys
 import time
-from typing import Any, NamedTuple, TextIO
+from typing import Any, NamedTuple, NoReturn, TextIO
 
 _PATIENCE_SECONDS = 3.0
+_KILLED_WITHIN_SECONDS = 10.0  # a rank that exits before mpiexec acts can change the job's status
 
 
 class Failure(NamedTuple):
@@ -68,9 +69,16 @@ class Job:
         while not arrived.Test():
             if failure is not None and time.monotonic() > deadline:
                 _print_error(f"{failure.message} (on rank {self._comm.rank})")
-                time.sleep(0.2)  # mpiexec drops what it has not forwarded yet
-                _world().Abort(failure.status)
+                _abort(failure.status)
             time.sleep(0.002)
+
+
+def _abort(status: int) -> NoReturn:
+    time.sleep(0.2)  # mpiexec drops what it has not forwarded yet
+    _world().Abort(status)
+    # MPICH's Abort only asks mpiexec to end the job, and returns.
+    time.sleep(_KILLED_WITHIN_SECONDS)
+    os._exit(status)
 
 
 def _print_error(message: str) -> None:
