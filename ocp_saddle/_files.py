@@ -1,5 +1,6 @@
 """Writing files: from rank 0, atomically, and never over a file of the user's."""
 
+import errno
 import os
 import tempfile
 import time
@@ -26,11 +27,12 @@ def check_target(comm: MPI.Comm, path: Path, signature: bytes) -> None:
     """Raise unless `path` can be written, and is new or has `signature` near its start."""
     with collective_errors(comm), _reporting_failure(path):
         if comm.rank == 0:
-            folder = next(f for f in path.absolute().parents if os.path.lexists(f))
+            target = _followed(path)
+            folder = next(f for f in target.parents if os.path.lexists(f))
             tempfile.TemporaryFile(dir=folder).close()
             with suppress(FileNotFoundError):
-                path.lstat()
-                if not has_signature(path, signature):
+                target.lstat()
+                if not has_signature(target, signature):
                     raise InputError(
                         f"{path} exists and was not written by ocp-saddle: "
                         "move it, or write somewhere else"
@@ -46,19 +48,26 @@ def has_signature(path: Path, signature: bytes) -> bool:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a new file, which takes the place of `path` once it is whole and on disk."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.ocp-partial")
+    """Open a new file, which takes the place of `path` once it is whole and on disk.
+
+    A symbolic link stays, and the file that it points to is replaced.
+    """
     with _reporting_failure(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _remove_abandoned(path.parent)
+        target = _followed(path)
+        partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:12]}.ocp-partial")
+        new_folders = [folder for folder in target.parents if not folder.exists()]
+        target.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(target.parent)
         try:
             with partial.open("x+b") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
+        for entry in (target, *new_folders):
+            _sync_folder(entry.parent)
 
 
 @contextmanager
@@ -94,6 +103,24 @@ def _reporting_failure(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _followed(path: Path) -> Path:
+    return Path(os.path.realpath(path))  # Path.resolve raises no OSError for a loop of links
+
+
+def _sync_folder(folder: Path) -> None:
+    """Until its folder is on disk, a crash can undo a rename."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Some file systems cannot sync a folder, and one may be writable but not readable.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EACCES):
+            raise
 
 
 def _remove_abandoned(folder: Path) -> None:

@@ -1,5 +1,6 @@
 import json
 import os
+import stat
 import sys
 import zipfile
 from pathlib import Path
@@ -181,3 +182,35 @@ def test_users_archive_is_not_overwritten(tmp_path, mesh):
 
 if __name__ == "__main__":
     made_up.run_or_abort(on_several_ranks, Path(sys.argv[1]))
+
+
+def test_symbolic_link_is_followed(tmp_path, mesh):
+    link, target = tmp_path / "link.npz", tmp_path / "scratch" / "real.npz"
+    link.symlink_to(Path("scratch", "real.npz"))
+    for level in (1, 2):  # the link dangles at first
+        _checkpoint.save(link, fields_on(mesh, filled=True), {"level": level}, FINGERPRINT)
+        assert link.is_symlink()
+        assert _checkpoint.read_scalars(target, mesh.comm) == {"level": level}
+    assert os.listdir(target.parent) == ["real.npz"]
+
+
+@pytest.mark.parametrize("target", ["mine.txt", "link.npz"])
+def test_link_to_a_users_file_or_to_itself_is_refused(tmp_path, mesh, target):
+    (tmp_path / "mine.txt").write_text("mine")
+    (tmp_path / "link.npz").symlink_to(target)
+    with pytest.raises(InputError, match="not written by ocp-saddle"):
+        _checkpoint.save(tmp_path / "link.npz", fields_on(mesh, filled=True), {}, FINGERPRINT)
+    assert (tmp_path / "mine.txt").read_text() == "mine"
+
+
+def test_folders_are_synced_after_the_rename(tmp_path, mesh, monkeypatch):
+    path, synced = tmp_path / "new" / "saved.npz", []
+
+    def record(descriptor):
+        status = os.fstat(descriptor)
+        synced.append((status.st_ino if stat.S_ISDIR(status.st_mode) else "file", path.exists()))
+
+    monkeypatch.setattr(os, "fsync", record)
+    _checkpoint.save(path, fields_on(mesh, filled=True), SCALARS, FINGERPRINT)
+    folders = [(folder.stat().st_ino, True) for folder in (path.parent, tmp_path)]
+    assert synced == [("file", False), *folders]
