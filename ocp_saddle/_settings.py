@@ -7,8 +7,11 @@ from numbers import Integral, Real
 from os import PathLike
 from typing import Any
 
+from petsc4py import PETSc
+
 from ._errors import InputError
 from ._step.orders import Replacements
+from .linalg._solvers import pivoting_package
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +46,11 @@ class Settings:
                 isinstance(self.max_outer, Integral) and self.max_outer >= 0,
                 "0, 1, 2, ...",
             ),
-            "petsc_options": (isinstance(self.petsc_options, Mapping | None), "a dict"),
+            "petsc_options": (
+                isinstance(self.petsc_options, Mapping | None)
+                and all(isinstance(name, str) for name in self.petsc_options or {}),
+                "a dict of options by name",
+            ),
             "schur": (
                 isinstance(self.schur, Mapping | None)
                 and all(map(callable, (self.schur or {}).values())),
@@ -59,3 +66,16 @@ class Settings:
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}")
+        if self.preconditioner == "direct":
+            self._check_pivoting()
+
+    def _check_pivoting(self) -> None:
+        """A step's matrix is indefinite, so a factorisation without pivoting can be far off."""
+        option = "direct_pc_factor_mat_solver_type"
+        given = {name.lstrip("-") for name in self.petsc_options or {}}
+        if not (pivoting_package() or option in given or PETSc.Options().hasName(option)):
+            raise InputError(
+                "preconditioner='direct' needs a factorisation with pivoting, but this PETSc has "
+                "none of MUMPS, UMFPACK and SuperLU: use 'pk', or name another "
+                f"package in the PETSc option {option}"
+            )

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from petsc4py import PETSc
 
 from .._errors import InputError
+from ._checked import CheckedMinres
 from ._compose import Inverse
+from ._errors import python_errors_unwrapped
 from ._options import options
 from ._preconditioners import DiagonalPreconditioner, PkPreconditioner
 
@@ -24,13 +26,14 @@ def minres(
     """A KSP, ready to solve, for the block tridiagonal MatNest `matrix`.
 
     `inverses[j]` approximates the inverse of the j-th Schur complement and reads its options under
-    `prefix` + "blockj_". The caller destroys the KSP and the inverses.
+    `prefix` + "blockj_". The caller destroys the KSP and the inverses. After a solve, the reason
+    is positive only if the true residual bears it out.
     """
     if preconditioner not in _PRECONDITIONERS:
         raise InputError(f"unknown preconditioner {preconditioner!r}: use 'pk' or 'diagonal'")
     context = _PRECONDITIONERS[preconditioner](inverses)
     context.check(matrix)
-    ksp = PETSc.KSP().create(matrix.comm)
+    ksp = CheckedMinres().create(matrix.comm)
     ksp.setOptionsPrefix(prefix or None)
     ksp.setOperators(matrix)
     ksp.setType(PETSc.KSP.Type.MINRES)
@@ -40,6 +43,12 @@ def minres(
     # From PETSc 3.19 the default variant also reports convergence when x is merely large.
     with options({"ksp_minres_old": True}, prefix):
         ksp.setFromOptions()
+    ksp.watch(context)
     # Not the KSP itself, whose work vectors must be like those of its first solve: nested or plain.
-    ksp.getPC().setUp()
+    try:
+        with python_errors_unwrapped():
+            ksp.getPC().setUp()
+    except BaseException:
+        ksp.destroy()
+        raise
     return ksp

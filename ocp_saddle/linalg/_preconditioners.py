@@ -1,5 +1,6 @@
 """P_k and P_D of Pearson and Potschka, as contexts for PETSc's shell PC (type `python`)."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from petsc4py import PETSc
@@ -9,7 +10,7 @@ from ._blocks import BlockVector
 from ._compose import Inverse, view_children
 
 
-class _SchurPreconditioner:
+class SchurPreconditioner(ABC):
     """Set-up shared by both: `inverses[j]` approximates S_j^-1, where S_0 = A_0 and
 
     S_j = A_j + B_j S_{j-1}^-1 B_j^T.
@@ -17,6 +18,7 @@ class _SchurPreconditioner:
 
     def __init__(self, inverses: Sequence[Inverse]) -> None:
         self.inverses = list(inverses)
+        self.first_product: float | None = None  # r . P^-1 r of the first r since this was None
         self._work: list[BlockVector] = []
         self._B: dict[int, PETSc.Mat] = {}
 
@@ -37,6 +39,14 @@ class _SchurPreconditioner:
         for j, inverse in enumerate(self.inverses):
             inverse.set_up(f"{pc.getOptionsPrefix() or ''}block{j}_")
 
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._apply(rhs, solution)
+        if self.first_product is None:
+            self.first_product = rhs.dot(solution)
+
+    @abstractmethod
+    def _apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None: ...
+
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             view_children(viewer, {f"S_{j}^-1": S for j, S in enumerate(self.inverses)})
@@ -51,10 +61,10 @@ class _SchurPreconditioner:
         self._work, self._B = [], {}
 
 
-class DiagonalPreconditioner(_SchurPreconditioner):
+class DiagonalPreconditioner(SchurPreconditioner):
     """P_D = diag(S_0, ..., S_k)."""
 
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         b, x, _ = self._work
         b.read(rhs)
         for j, inverse in enumerate(self.inverses):
@@ -62,7 +72,7 @@ class DiagonalPreconditioner(_SchurPreconditioner):
         x.write(solution)
 
 
-class PkPreconditioner(_SchurPreconditioner):
+class PkPreconditioner(SchurPreconditioner):
     """P_k = P_L P_D^-1 P_L^T, where P_L has (-1)^j S_j on its diagonal and B_j below it.
 
     With y_j = (-1)^j (P_L^-1 b)_j the two substitutions are
@@ -71,7 +81,7 @@ class PkPreconditioner(_SchurPreconditioner):
         x_j = y_j - (-1)^j S_j^-1 B_{j+1}^T x_{j+1},   x_k = y_k    j = k - 1, ..., 0
     """
 
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         b, x, t = self._work
         k = len(self.inverses) - 1
         b.read(rhs)

@@ -105,32 +105,40 @@ class Chebyshev(KspInverse):
         return self._options
 
 
+def pivoting_package() -> str | None:
+    """The best sparse factorisation with pivoting that this PETSc has. Its own has none."""
+    # Not SuperLU_DIST: it fixes its pivots beforehand, and Debian's build keeps tiny ones.
+    package = next(filter(has_package, ("mumps", "suitesparse", "superlu")), None)
+    return "umfpack" if package == "suitesparse" else package
+
+
 class _Factorisation(KspInverse):
     def _defaults(self) -> dict[str, object]:
-        kind = "cholesky" if self._symmetric else "lu"
-        if has_package("mumps") and "aij" in self._matrix.getType():
-            return {
-                "ksp_type": "preonly",
-                "pc_type": kind,
-                "pc_factor_mat_solver_type": "mumps",
-                # Pivoting in indefinite systems needs far more room than MUMPS estimates.
-                "mat_mumps_icntl_14": 200,
-            }
-        common = {"ksp_type": "preonly"} | self._zero_pivot("", "redundant_")
-        if self._matrix.comm.size == 1:
-            return common | {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-        return common | {"pc_type": "redundant", "redundant_pc_type": kind}
+        package = pivoting_package() if "aij" in self._matrix.getType() else None
+        # Of the packages, only MUMPS pivots in a symmetric factorisation.
+        kind = "cholesky" if self._symmetric and package in ("mumps", None) else "lu"
+        factor: dict[str, object] = {"pc_type": kind}
+        if package is None:
+            factor |= self._zero_pivot("") | {"pc_factor_mat_ordering_type": "nd"}
+        else:
+            factor["pc_factor_mat_solver_type"] = package
+        if package == "mumps":
+            # Pivoting in indefinite systems needs far more room than MUMPS estimates.
+            factor["mat_mumps_icntl_14"] = 200
+        elif self._matrix.comm.size > 1:  # the others are serial
+            factor = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
+        return {"ksp_type": "preonly"} | factor
 
 
 class Cholesky(_Factorisation):
-    """The exact inverse of a symmetric matrix, by MUMPS where PETSc has it."""
+    """The exact inverse of a symmetric matrix, by MUMPS or another package that pivots."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         super().__init__(matrix)
 
 
 class LU(_Factorisation):
-    """The exact inverse of any matrix, by MUMPS where PETSc has it."""
+    """The exact inverse of any matrix, by MUMPS or another package that pivots."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         super().__init__(matrix, symmetric=False)

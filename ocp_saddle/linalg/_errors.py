@@ -1,0 +1,29 @@
+"""Errors that pass through PETSc's C code on their way out of a solve."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+_ERROR_IN_PYTHON = (-1, 101)  # PETSc's code for it, before and from petsc4py 3.22.1
+
+
+@contextmanager
+def python_errors_unwrapped() -> Iterator[None]:
+    """Raise what a Python callback raised, such as a preconditioner or a convergence test.
+
+    From 3.22.1, petsc4py wraps that in an error 101, once for each solver that it passes through.
+    """
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while _is_wrapper(cause) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if cause is error:
+            raise
+        raise cause from cause.__cause__
+
+
+def _is_wrapper(error: BaseException) -> bool:
+    return isinstance(error, PETSc.Error) and error.ierr in _ERROR_IN_PYTHON
