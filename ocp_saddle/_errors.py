@@ -24,6 +24,14 @@ class ConvergenceError(Error):
         self.result = result
 
 
+class InterruptError(ConvergenceError):
+    """A signal stopped the iteration. `signal` is its name: "SIGINT" or "SIGTERM"."""
+
+    def __init__(self, message: str, result: Result, signal: str) -> None:
+        super().__init__(message, result)
+        self.signal = signal
+
+
 class InfeasibleError(ConvergenceError):
     """No control within its bounds gives a state that solves the PDE within the state bounds."""
 
