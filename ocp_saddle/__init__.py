@@ -9,6 +9,7 @@ from ._errors import (
     Error,
     InfeasibleError,
     InputError,
+    InterruptError,
     UnboundedError,
 )
 
@@ -31,6 +32,7 @@ __all__ = [
     "Error",
     "InfeasibleError",
     "InputError",
+    "InterruptError",
     "Result",
     "UnboundedError",
     "constant",
