@@ -34,7 +34,7 @@ def solve_refined(
         raise InputError("solve_refined needs a geometry.Domain: wrap a mesh as Domain(mesh)")
     domain._check_refinement(refinements)
     first = _checkpoint_level(chosen, domain, refinements)
-    coarse, seconds = None, 0.0
+    coarse, seconds, unread = None, 0.0, []
     for level in range(refinements + 1):
         domain = domain.refine() if level else domain
         if level < first:
@@ -46,10 +46,12 @@ def solve_refined(
         here = replace(chosen, rtol=rtol, resume=chosen.resume and level == first)
         outcome = problem._solve(here, coarse and _prolonged(coarse, problem, domain), level)
         seconds += outcome.result.seconds
+        unread.append(outcome.unread_options)
         if outcome.interrupted:
             break
         coarse = problem._restart  # None if the coarse problem had no solution
-    return replace(outcome, result=replace(outcome.result, seconds=seconds)).result_or_raise()
+    result, never_read = replace(outcome.result, seconds=seconds), frozenset.intersection(*unread)
+    return replace(outcome, result=result, unread_options=never_read).result_or_raise()
 
 
 def _checkpoint_level(settings: Settings, domain: Any, refinements: int) -> int:

@@ -1,6 +1,7 @@
 """One solve from start to result: progress, checkpoints, signals and the ways it can end."""
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,9 +11,9 @@ from dolfinx import fem
 
 from . import _checkpoint, linalg
 from ._algebra import Array
-from ._errors import ConvergenceError, InputError
+from ._errors import ConvergenceError, InputError, InterruptError
 from ._fields import Fields
-from ._interrupt import watch_signals
+from ._interrupt import exit_if_terminated, remember_termination, watch_signals
 from ._outer.diagnosis import Verdict
 from ._outer.loop import Homotopy, Start
 from ._outer.optimality import multiplier
@@ -26,7 +27,7 @@ from ._statement.nodal import owned, write
 from ._step.lifted import Lifted
 from ._step.orders import admits_state_last
 from ._step.solver import Interrupted, StepSolver
-from .linalg._options import options
+from .linalg._options import options, unread
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,15 @@ class Outcome:
     result: Result
     restart: Restart
     error: type[ConvergenceError] | None
-    interrupted: bool
+    interrupted: str | None  # the name of the signal
+    unread_options: frozenset[str]
 
     def result_or_raise(self) -> Result:
+        if self.unread_options and self.result.history:  # without a step, no solver was built
+            names = ", ".join(sorted(self.unread_options))
+            warnings.warn(f"unknown or unused PETSc option {names} (see -ksp_view)", stacklevel=3)
+        if self.interrupted:
+            raise InterruptError(self.result.message, self.result, self.interrupted)
         if self.error is not None:
             raise self.error(self.result.message, self.result)
         return self.result
@@ -46,6 +53,7 @@ def run(
     statement: Statement, settings: Settings, restart: Restart | None, level: int = 0
 ) -> Outcome:
     """Solve, and leave the last iterate in the user's Functions. `level` counts refinements."""
+    exit_if_terminated(statement.forms.state.function_space.mesh.comm)
     began = time.perf_counter()
     with ExitStack() as stack:
         stack.enter_context(options(settings.petsc_options or {}, override=True))
@@ -87,16 +95,18 @@ class _Run(ExitStack):
                 restart = self._load()
         self._loop = self._start(restart)
         self._progress.header(model.state.mass.getSize()[0], settings.preconditioner)
-        interrupted = False
+        interrupted = None
         try:
             verdict = self._iterate()
         except Interrupted as signal:
-            verdict, interrupted = Verdict(ConvergenceError, f"interrupted by {signal}"), True
+            verdict, interrupted = Verdict(InterruptError, f"interrupted by {signal}"), str(signal)
+            remember_termination(interrupted)
         if settings.checkpoint is not None:
             self._save()
         result = self._result(verdict)
         self._progress.summary(result)
-        return Outcome(result, self._restart(), verdict and verdict.error, interrupted)
+        unused = frozenset(unread(settings.petsc_options or {}, model.comm))
+        return Outcome(result, self._restart(), verdict and verdict.error, interrupted, unused)
 
     def _start(self, restart: Restart | None) -> Homotopy:
         model, rtol = self._model, self._settings.rtol

@@ -1,6 +1,5 @@
 """Starting PETSc with the user's options, and noticing those that nothing read."""
 
-import ctypes
 import importlib
 import itertools
 import os
@@ -60,15 +59,10 @@ def remove_unused(options: Sequence[str]) -> list[str]:
     """Name those of `options` that nothing has read, and spare PETSc its own long warning."""
     from petsc4py import PETSc
 
-    library = ctypes.CDLL(PETSc.__file__)  # only recent petsc4py wraps PetscOptionsUsed
-
-    def is_used(name: str) -> bool:
-        used = ctypes.c_int(0)
-        library.PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(used))
-        return bool(used.value)
+    from ..linalg._options import unread
 
     names = [word for word in options if word.startswith("-") and word[1:2].isalpha()]
-    unused = [name for name in names if not (is_used(name) or name in _READ_AT_EXIT)]
+    unused = [n for n in unread(names, PETSc.COMM_WORLD.tompi4py()) if n not in _READ_AT_EXIT]
     for name in unused:
         PETSc.Options().delValue(name)
     return unused

@@ -1,7 +1,9 @@
-"""Temporary entries in PETSc's options database."""
+"""PETSc's options database: temporary entries, and those that nothing read."""
 
-from collections.abc import Iterator, Mapping
+import ctypes
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -18,7 +20,8 @@ def options(
             name = prefix + key.lstrip("-")
             present = database.hasName(name)
             if override or not present:
-                previous[name] = database.getString(name, "") if present else None
+                previous.setdefault(name, database.getString(name, "") if present else None)
+                database.delValue(name)  # or it would count as read already
                 database.setValue(name, value)
         yield
     finally:
@@ -27,3 +30,16 @@ def options(
                 database.delValue(name)
             else:
                 database.setValue(name, old or None)
+                database.hasName(name)  # spares it PETSc's warning of unused options
+
+
+def unread(names: Iterable[str], comm: Any) -> list[str]:
+    """Those of the options that no rank of the mpi4py communicator has read. Collective."""
+    library = ctypes.CDLL(PETSc.__file__)  # only recent petsc4py wraps PetscOptionsUsed
+
+    def is_read(name: str) -> bool:
+        used = ctypes.c_int(0)
+        library.PetscOptionsUsed(None, name.lstrip("-").encode(), ctypes.byref(used))
+        return bool(comm.allreduce(used.value))
+
+    return [name for name in names if not is_read(name)]
