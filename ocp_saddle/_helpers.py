@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ._compat.fem import function_space
 from ._errors import InputError
+from ._statement.checks import check_point_values, describe
 from ._statement.nodal import NodalData, write
 
 
@@ -37,6 +38,8 @@ def dirichlet(state: fem.Function, value: Any, domain: Any, *groups: str | int) 
     `value` is a number, Constant, Function, UFL expression or callable of x. Later changes to a
     Constant, or to a Function in the state's space, take effect; the others are evaluated now.
     """
+    if not isinstance(state, fem.Function):
+        raise InputError(f"the state must be a DOLFINx Function, not {describe(state)}")
     space = state.function_space
     facet_dimension = space.mesh.topology.dim - 1
     space.mesh.topology.create_connectivity(facet_dimension, facet_dimension + 1)
@@ -47,6 +50,7 @@ def dirichlet(state: fem.Function, value: Any, domain: Any, *groups: str | int) 
     if isinstance(value, fem.Constant):
         return fem.dirichletbc(value, dofs, space)
     if not (isinstance(value, fem.Function) and value.function_space is space):
+        check_point_values(space, "a Dirichlet value that varies")
         nodal_values = NodalData(value, space, "the Dirichlet value").values()
         value = fem.Function(space)
         write(value, nodal_values)

@@ -15,7 +15,7 @@ from ._result import Result
 from ._run import Outcome, run
 from ._settings import Settings
 from ._statement.bounds import Bounds
-from ._statement.checks import check_statement
+from ._statement.checks import as_conditions, check_statement
 from ._statement.forms import OptimalityForms
 from ._statement.model import Statement
 from ._statement.nodal import owned
@@ -40,7 +40,7 @@ class ControlProblem:
         control_bounds: tuple[Any, Any] | None = None,
         state_bounds: tuple[Any, Any] | None = None,
     ) -> None:
-        conditions = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+        conditions = as_conditions(bcs)
         check_statement(objective, pde, state, control, conditions)
         unknowns = (state, control)
         self._statement = Statement(
@@ -69,7 +69,7 @@ class ControlProblem:
             preconditioner: "pk" (default), "diagonal", or "direct" to factorise each step.
             rtol: tolerance on the optimality residual (1e-8).
             max_outer: the most homotopy steps to take (200).
-            petsc_options: a dict of PETSc options, set during this solve.
+            petsc_options: a dict of PETSc options, set during this solve; unread ones warn.
             verbose: print a row for each step (False).
             lifted: solve the paper's five-block system (False).
             schur: a dict from block name to a function that builds that block's inverse.

@@ -1,11 +1,16 @@
 """Statements that are ill-formed or out of scope get an error that names the cause."""
 
+import warnings
+
+import basix
 import numpy as np
 import pytest
 import ufl
 from problems import poisson, square
 
 import ocp_saddle as ocp
+from ocp_saddle._jit import compile_form, safe_compilation
+from ocp_saddle.linalg import _solvers
 
 # isort: split
 from dolfinx import fem
@@ -29,6 +34,20 @@ def mixed_function(domain):
 
         return fem.Function(fem.functionspace(domain.mesh, mixed_element([element, element])))
     return fem.Function(fem.FunctionSpace(domain.mesh, ufl.MixedElement([element, element])))
+
+
+def variant_function(domain, variant):
+    kind, broken = getattr(basix.LagrangeVariant, variant), variant == "legendre"
+    if hasattr(fem, "functionspace"):
+        from basix.ufl import element
+
+        lagrange = element("P", "triangle", 2, kind, discontinuous=broken)
+        return fem.Function(fem.functionspace(domain.mesh, lagrange))
+    from basix.ufl_wrapper import BasixElement
+
+    element = basix.create_element(basix.ElementFamily.P, basix.CellType.triangle, 2, kind, broken)
+    with safe_compilation():
+        return fem.Function(fem.FunctionSpace(domain.mesh, BasixElement(element)))
 
 
 def nan_function(domain):
@@ -57,6 +76,25 @@ FAULTS = {
     "UFL functional": lambda c, d: {"objective": c.state**2},
     "control does not appear": lambda c, d: {"control": ocp.function(d)},
     "state does not appear": lambda c, d: {"pde": c.control * v(c) * d.dx},
+    "functional.* not a compiled form": lambda c, d: {"objective": compile_form(c.objective)},
+    "F = 0, not a compiled form": lambda c, d: {"pde": compile_form(c.pde)},
+    "bound .* not a compiled form": lambda c, d: {"state_bounds": (compile_form(c.pde), None)},
+    "functional.* written with ==": lambda c, d: {"objective": c.objective == 0},
+    "for a == L": lambda c, d: {"pde": ufl.derivative(c.pde, c.state) == v(c) * d.dx},
+    "bound .* not an integral": lambda c, d: {"state_bounds": (None, c.state * d.dx)},
+    "pair .* not a comparison": lambda c, d: {"state_bounds": c.state <= 1},
+    "'data' in the objective lives on another mesh": lambda c, d: {
+        "objective": (c.state - ocp.function(square(4), "data")) ** 2 * d.dx
+    },
+    "'data' in the PDE lives on another mesh": lambda c, d: {
+        "pde": c.pde + ocp.function(square(2), "data") * v(c) * d.dx
+    },
+    "SpatialCoordinate in the PDE belongs to another mesh": lambda c, d: {
+        "pde": c.pde + ufl.SpatialCoordinate(square(2).mesh)[0] * v(c) * d.dx
+    },
+    "upper state bound is defined on another mesh": lambda c, d: {
+        "state_bounds": (None, ocp.function(square(2)))
+    },
     "DirichletBCs": lambda c, d: {"bcs": [0.0]},
     "must be a pair": lambda c, d: {"control_bounds": 1.0},
     "lower control bound is above": lambda c, d: {"control_bounds": (1.0, 0.0)},
@@ -108,3 +146,35 @@ def test_first_guess_must_be_finite(domain):
     case.control.x.array[3] = np.inf
     with pytest.raises(ocp.InputError, match="first guess for the control"):
         case.problem().solve()
+
+
+@pytest.mark.parametrize("variant", ["legendre", "bernstein"])
+def test_bounds_need_point_values(domain, variant):
+    case, control = poisson(domain, control_bounds=(None, 1.0)), variant_function(domain, variant)
+    case.objective, case.pde = (
+        ufl.replace(form, {case.control: control}) for form in (case.objective, case.pde)
+    )
+    case.control = control
+    with pytest.raises(ocp.InputError, match=f"upper control bound .* {variant.capitalize()}"):
+        case.problem()
+
+
+def test_direct_needs_pivoting(domain, monkeypatch):
+    monkeypatch.setattr(_solvers, "has_package", lambda name: False)
+    with pytest.raises(ocp.InputError, match=r"pivoting.* MUMPS"):
+        poisson(domain).problem().solve(preconditioner="direct")
+
+
+def test_only_unread_petsc_options_get_a_warning(domain):
+    read = {"-ksp_max_it": 500, "ksp_rtol": 1e-9}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        problem = poisson(domain).problem()
+        problem.solve(petsc_options=read | {"ksp_veiw": None})
+        problem.solve(petsc_options=read)  # takes no step
+        ocp.solve_refined(lambda d: poisson(d).problem(), domain, 1, petsc_options={"typo": 1})
+    ours = [w for w in caught if "PETSc option" in str(w.message)]
+    assert [str(w.message).split("option ")[1] for w in ours] == [
+        f"{name} (see -ksp_view)" for name in ("ksp_veiw", "typo")
+    ]
+    assert {w.filename for w in ours} == {__file__}

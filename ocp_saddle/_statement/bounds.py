@@ -1,5 +1,6 @@
 """Lower and upper bounds at the nodes."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from dolfinx import fem
 
 from .._algebra import Array, largest, total
 from .._errors import InputError
-from .checks import appears_in
+from .checks import appears_in, check_point_values, describe
 from .nodal import NodalData
 
 # Expressions that agree on paper, such as sin(pi x) and 0 at x = 1, differ by this much.
@@ -23,7 +24,10 @@ class Bounds:
     ) -> None:
         pair = (None, None) if pair is None else pair
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(f"{role}_bounds must be a pair (lower, upper), with None for no bound")
+            raise InputError(
+                f"{role}_bounds must be a pair (lower, upper), with None for no bound, "
+                f"not {describe(pair)}"
+            )
         self._role, self._comm = role, unknown.function_space.mesh.comm
         self._sides = []
         for source, name, side in zip(pair, ("lower", "upper"), (1, -1), strict=True):
@@ -31,6 +35,8 @@ class Bounds:
             if isinstance(source, ufl.core.expr.Expr) and appears_in(source, *unknowns):
                 raise InputError(f"{name} depends on the state or control, which is not supported")
             source = -side * np.inf if source is None else source
+            if not (isinstance(source, Real) and source == -side * np.inf):
+                check_point_values(unknown.function_space, name)
             self._sides.append(NodalData(source, unknown.function_space, name, side))
 
     def evaluate(self, used: Array) -> tuple[Array, Array]:

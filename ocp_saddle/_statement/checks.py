@@ -1,15 +1,19 @@
 """Refuses statements that are ill-formed or out of scope, before anything is compiled."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._compat import fem as compat
 from .._errors import InputError
+from .tags import check_not_empty, check_tags
+
+_MODAL_VARIANTS = ("legendre", "bernstein")
 
 
 def check_statement(objective: Any, pde: Any, state: Any, control: Any, bcs: Sequence[Any]) -> None:
@@ -27,14 +31,59 @@ def check_statement(objective: Any, pde: Any, state: Any, control: Any, bcs: Seq
         raise InputError("the state must be continuous: use Lagrange elements of degree 1 or 2")
     _check_objective(objective, state, control)
     _check_conditions(bcs, state, control)
-    _check_pde(pde, state, control)
+    _check_pde(pde, state, "state")
+    if not appears_in(pde, control):
+        raise InputError("the control does not appear in the PDE, so it cannot act on the state")
+
+
+def check_forward(pde: Any, unknown: Any, bcs: Sequence[Any]) -> None:
+    """The same for a PDE on its own."""
+    _check_scalar(unknown, "unknown")
+    _check_conditions(bcs, unknown, None)
+    _check_pde(pde, unknown, "unknown")
+
+
+def check_point_values(space: Any, name: str) -> None:
+    """Refuse nodal data, called `name`, for a space whose coefficients are not point values."""
+    element = compat.reference_element(space)
+    if element is not None and (variant := element.lagrange_variant.name) in _MODAL_VARIANTS:
+        raise InputError(
+            f"{name} cannot be imposed on the {variant.capitalize()} variant of Lagrange elements, "
+            "whose coefficients are not point values: use the default variant"
+        )
+
+
+def as_conditions(bcs: Any) -> list[Any]:
+    """None, one condition or many, as a list."""
+    return [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+
+
+def describe(given: Any) -> str:
+    """What was given in place of something else. The name of its type alone can mislead."""
+    if hasattr(given, "ufcx_form"):
+        return "a compiled form: ocp-saddle takes UFL, so leave out fem.form"
+    if isinstance(given, fem.Expression):
+        return "a compiled expression: ocp-saddle takes UFL, so leave out fem.Expression"
+    if isinstance(given, ufl.equation.Equation):
+        return "an equation written with ==: for F == 0 pass F, for a == L pass action(a, u) - L"
+    if isinstance(given, ufl.Form):
+        return "an integral"
+    if isinstance(given, ufl.classes.Condition):
+        return "a comparison"
+    return type(given).__name__
 
 
 def _check_unknown(function: Any, role: str) -> None:
+    _check_scalar(function, role)
+    if not compat.is_lagrange(function.function_space):
+        raise InputError(f"the {role} must use Lagrange elements, continuous or discontinuous")
+
+
+def _check_scalar(function: Any, role: str) -> None:
     if isinstance(function, list | tuple):
         raise InputError(f"several {role}s are not supported: pass one Function as the {role}")
     if not isinstance(function, fem.Function):
-        raise InputError(f"the {role} must be a DOLFINx Function, not {type(function).__name__}")
+        raise InputError(f"the {role} must be a DOLFINx Function, not {describe(function)}")
     if function.ufl_shape or not compat.is_scalar(function.function_space):
         raise InputError(
             f"the {role} must be scalar: vector-valued and mixed spaces are not supported"
@@ -44,25 +93,41 @@ def _check_unknown(function: Any, role: str) -> None:
             f"the {role} holds {function.x.array.dtype}: complex and single-precision scalars "
             "are not supported"
         )
-    if not compat.is_lagrange(function.function_space):
-        raise InputError(f"the {role} must use Lagrange elements, continuous or discontinuous")
 
 
 def _check_form(form: Any, name: str, state: fem.Function) -> None:
-    if any(domain != state.function_space.mesh.ufl_domain() for domain in form.ufl_domains()):
-        raise InputError(f"the {name} is integrated over another mesh than the state's")
+    mesh = state.function_space.mesh
     for integral in form.integrals():
+        _check_one_mesh(integral, name, state)
         if ufl.algorithms.analysis.has_type(integral.integrand(), ufl.classes.ComplexValue):
             raise InputError(
                 f"the {name} holds a complex number: complex scalars are not supported"
             )
+    check_tags(form, name, mesh)
+
+
+def _check_one_mesh(integral: ufl.Integral, name: str, state: fem.Function) -> None:
+    own = state.function_space.mesh.ufl_domain()
+    elsewhere = f"another mesh than that of {state.name}"
+    for terminal in traverse_unique_terminals(integral.integrand()):
+        if all(domain == own for domain in ufl.domain.extract_domains(terminal)):
+            continue
+        if isinstance(terminal, fem.Function):
+            raise InputError(
+                f"the Function {terminal.name!r} in the {name} lives on {elsewhere}: "
+                "interpolate it onto that mesh first"
+            )
+        if not isinstance(terminal, fem.Constant):
+            kind = "test function" if isinstance(terminal, ufl.Argument) else describe(terminal)
+            raise InputError(f"a {kind} in the {name} belongs to {elsewhere}")
+    if integral.ufl_domain() != own:
+        raise InputError(f"the {name} is integrated over {elsewhere}")
 
 
 def _check_objective(objective: Any, state: fem.Function, control: fem.Function) -> None:
     if not isinstance(objective, ufl.Form):
         raise InputError(
-            f"the objective must be a UFL functional, such as u**2 * dx, "
-            f"not {type(objective).__name__}"
+            f"the objective must be a UFL functional, such as u**2 * dx, not {describe(objective)}"
         )
     if ufl.algorithms.extract_arguments(objective):
         raise InputError("the objective must be a functional, but it has a test or trial function")
@@ -71,36 +136,42 @@ def _check_objective(objective: Any, state: fem.Function, control: fem.Function)
     _check_form(objective, "objective", state)
 
 
-def _check_pde(pde: Any, state: fem.Function, control: fem.Function) -> None:
+def _check_pde(pde: Any, state: fem.Function, role: str) -> None:
     if not isinstance(pde, ufl.Form):
         raise InputError(
-            f"the PDE must be a UFL residual form F, meaning F = 0, not {type(pde).__name__}"
+            f"the PDE must be a UFL residual form F, meaning F = 0, not {describe(pde)}"
         )
     try:
         arguments = ufl.algorithms.extract_arguments(pde)
     except Exception as error:
-        raise InputError("the PDE must have one test function, from the state's space") from error
+        raise InputError(f"the PDE must have one test function, from the {role}'s space") from error
     if not all(ufl.algorithms.extract_arguments(term.integrand()) for term in pde.integrals()):
         raise InputError("the PDE has a term without a test function")
     if len(arguments) != 1 or arguments[0].number() != 0:
-        raise InputError("the PDE must have one test function and no trial function: use the state")
+        raise InputError(
+            f"the PDE must have one test function and no trial function: use the {role}"
+        )
     if arguments[0].ufl_element() != state.ufl_element():
-        raise InputError("the PDE's test function must come from the state's space")
+        raise InputError(f"the PDE's test function must come from the {role}'s space")
     if not appears_in(pde, state):
-        raise InputError("the state does not appear in the PDE")
-    if not appears_in(pde, control):
-        raise InputError("the control does not appear in the PDE, so it cannot act on the state")
+        raise InputError(f"the {role} does not appear in the PDE")
     _check_form(pde, "PDE", state)
 
 
-def _check_conditions(bcs: Sequence[Any], state: fem.Function, control: fem.Function) -> None:
-    for condition in bcs:
+def _check_conditions(
+    bcs: Sequence[Any], state: fem.Function, control: fem.Function | None
+) -> None:
+    for position, condition in enumerate(bcs):
         if not compat.is_dirichlet_condition(condition):
-            raise InputError(f"bcs must hold DirichletBCs, not {type(condition).__name__}")
-        if compat.prescribes(condition, control):
+            raise InputError(f"bcs must hold DirichletBCs, not {describe(condition)}")
+        if control is not None and compat.prescribes(condition, control):
             raise InputError("the control as Dirichlet data is not supported: use a Robin term")
         if not compat.acts_on(condition, state.function_space):
-            raise InputError("a Dirichlet condition is not on the state's function space")
+            raise InputError(
+                f"the Dirichlet condition bcs[{position}] is not on the state's function space: "
+                "it, or its data, belong to another space or another mesh"
+            )
+        check_not_empty(condition, position, state.function_space.mesh)
 
 
 def appears_in(expression: Any, *functions: fem.Function) -> bool:

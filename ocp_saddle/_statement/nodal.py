@@ -22,6 +22,8 @@ from .._compat.mesh import cell_dofs
 from .._errors import InputError
 from .._jit import compile_expression
 from .._parallel import collective_errors
+from .checks import describe
+from .infinities import FiniteTwin
 
 
 def owned(function: fem.Function) -> Array:
@@ -66,10 +68,10 @@ class NodalData:
             self._source = source.item()
         elif isinstance(source, ufl.core.expr.Expr):
             self._prepare_expression(source)
-        elif not (isinstance(source, Real) or callable(source)):
+        elif isinstance(source, ufl.Form) or not (isinstance(source, Real) or callable(source)):
             raise InputError(
                 f"{name} must be a number, Constant, Function, UFL expression or callable of x, "
-                f"not {type(source).__name__}"
+                f"not {describe(source)}"
             )
 
     def _prepare_expression(self, source: Any) -> None:
@@ -83,7 +85,8 @@ class NodalData:
             self._source = float(source)
         elif not (isinstance(source, fem.Constant) or self._shares_space()):
             points = interpolation_points(self._space)
-            self._expression = compile_expression(source, points, mesh.comm)
+            self._twin = FiniteTwin(source, self._name)
+            self._expression = compile_expression(self._twin.expression, points, mesh.comm)
 
     def _shares_space(self) -> bool:
         return isinstance(self._source, fem.Function) and self._source.function_space is self._space
@@ -108,11 +111,13 @@ class NodalData:
     def _evaluate(self, expression: fem.Expression) -> Array:
         mesh, nodes = self._space.mesh, self._space.dofmap.index_map
         cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        in_cells = self._side * evaluate_in_cells(expression, mesh, cells).ravel()
-        dofs = cell_dofs(self._space)[cells].ravel()
+        dofs = cell_dofs(self._space)[cells]
+        self._twin.refresh()
+        finite = evaluate_in_cells(expression, mesh, cells).reshape(dofs.shape)
+        in_cells = self._side * self._twin.with_infinities(finite)
         extreme = np.full(nodes.size_local + nodes.num_ghosts, -np.inf)
         with np.errstate(invalid="ignore"):
-            np.maximum.at(extreme, dofs, in_cells)
+            np.maximum.at(extreme, dofs.ravel(), in_cells.ravel())
         with Scope() as scope:
             ghosts = np.asarray(nodes.ghosts, dtype=PETSc.IntType)
             sizes = (nodes.size_local, nodes.size_global)
