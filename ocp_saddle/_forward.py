@@ -7,41 +7,65 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.corealg.traversal import unique_pre_traversal
 
-from . import linalg
-from ._algebra import Scope, add_diagonal, as_vec, diagonal_of, is_symmetric, scale
+from ._algebra import Array, Scope, dot, total
 from ._compat import fem as compat
 from ._errors import Error, InputError
 from ._jit import compile_form
-from ._statement.checks import appears_in
-from ._statement.nodal import assemble_vector, dirichlet_data, owned, write
-from .linalg._options import options
+from ._linear_system import Unsolved, solve_system
+from ._statement.checks import appears_in, as_conditions, check_forward
+from ._statement.integrals import with_fixed_measures
+from ._statement.nodal import assemble_vector, dirichlet_data, write
 
 
 def solve_linear(pde: ufl.Form, unknown: fem.Function, bcs: Iterable[Any] = ()) -> None:
-    """Overwrite `unknown` with the solution of `pde` = 0, a residual form that is linear in it."""
-    jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(pde, unknown))
-    if not appears_in(pde, unknown) or appears_in(jacobian, unknown):
-        raise InputError(f"solve_linear needs a PDE that is linear in {unknown.name}")
-    values, fixed = dirichlet_data(unknown, bcs)
-    write(unknown, values)
-    load = assemble_vector(compile_form(pde), fem.Function(unknown.function_space)) * ~fixed
-    correction = np.zeros_like(load)
+    """Overwrite `unknown` with the solution of `pde` = 0, a residual form that is linear in it.
+
+    A solution that is fixed only up to a constant gets mean zero. If there is no solution, or none
+    that can be verified, this raises an Error and leaves `unknown` as it was.
+    """
+    conditions = as_conditions(bcs)
+    check_forward(pde, unknown, conditions)
+    pde = with_fixed_measures(pde, "PDE")
+    jacobian = _jacobian(pde, unknown)
+    space = unknown.function_space
+    values, fixed = dirichlet_data(unknown, conditions)
+    lifting = write(fem.Function(space), values)
+    load = -_assembled(ufl.replace(pde, {unknown: lifting}), space)
     with Scope() as scope:
         K = scope.own(compat.assemble_matrix(compile_form(jacobian)))
-        placeholder = diagonal_of(K) * fixed
-        add_diagonal(scale(K, ~fixed, ~fixed), placeholder)
-        dimension = unknown.function_space.mesh.topology.dim
-        cycle = linalg.AMG(K, 1, 1, dimension=dimension, symmetric=is_symmetric(K))
-        settings = cycle._defaults() | {"ksp_type": "gmres", "ksp_rtol": 1e-13, "ksp_max_it": 200}
-        settings |= {"ksp_norm_type": "preconditioned", "ksp_convergence_test": "default"}
-        ksp = scope.own(PETSc.KSP().create(K.comm))
-        ksp.setOptionsPrefix("forward_")
-        ksp.setOperators(K)
-        b, x = (scope.enter_context(as_vec(a, K.getSizes()[0], K.comm)) for a in (load, correction))
-        with options(settings, "forward_"):
-            ksp.setFromOptions()
-            ksp.solve(b, x)
-        if (reason := ksp.getConvergedReason()) < 0:
-            raise Error(f"solve_linear failed for {unknown.name} (PETSc's reason {reason})")
-    write(unknown, owned(unknown) - correction)
+        _check_finite(K, load, values)
+        try:
+            change, floating = solve_system(K, load, fixed, space.mesh.topology.dim)
+        except Unsolved as cause:
+            raise Error(f"solve_linear failed for {unknown.name}: {cause}") from None
+    if floating:
+        weights = _assembled(ufl.TestFunction(space) * ufl.dx, space)
+        change -= dot(space.mesh.comm, weights, change) / total(space.mesh.comm, weights)
+    write(unknown, np.where(fixed, values, change))
+
+
+def _jacobian(pde: ufl.Form, unknown: fem.Function) -> ufl.Form:
+    jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(pde, unknown))
+    # The derivative does not show a switch between two values.
+    switches = any(
+        isinstance(node, ufl.classes.Condition) and appears_in(node, unknown)
+        for integral in pde.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+    )
+    if switches or jacobian.empty() or appears_in(jacobian, unknown):
+        raise InputError(f"solve_linear needs a PDE that is linear in {unknown.name}")
+    return jacobian
+
+
+def _assembled(form: ufl.Form, space: Any) -> Array:
+    return assemble_vector(compile_form(form), fem.Function(space))
+
+
+def _check_finite(K: PETSc.Mat, load: Array, values: Array) -> None:
+    comm = K.comm.tompi4py()
+    if total(comm, ~np.isfinite(values)):
+        raise InputError("the Dirichlet data are NaN or infinite")
+    if total(comm, ~np.isfinite(load)) or not np.isfinite(K.norm(PETSc.NormType.INFINITY)):
+        raise InputError("NaN or infinity in the PDE: check its data")
