@@ -31,6 +31,9 @@ _ROUNDING = 100 * _EPSILON
 # The error, relative to the largest value, from which an answer is refused. Rounding alone leaves
 # 1e-6 at a contrast of 1e8, so less would refuse those.
 _ACCURACY = 1e-5
+# Corrections that are rounding noise can be small by luck. So it takes two in a row below
+# _ACCURACY, or one below this. More saves rounds, and trusts luck more often.
+_BEYOND_LUCK = 1e-7
 # The share by which the sources of an insulated body may fail to cancel. More would forgive
 # coarser quadrature, and hide a small net source.
 _IMBALANCE = 1e-6
@@ -134,7 +137,7 @@ class _Solver:
 
     def _refine(self, b: Array) -> Array | None:
         """Iterative refinement, until both tests pass. None if they never do."""
-        x, defect = np.zeros_like(b), b
+        x, defect, previous = np.zeros_like(b), b, 1.0
         row_sizes, rng = row_sums(self._magnitudes), np.random.default_rng(self._comm.rank)
         for _ in range(_ROUNDS):
             # With noise as large as its rounding errors, a defect cannot vanish by luck.
@@ -145,8 +148,11 @@ class _Solver:
             x = x + correction
             defect, size = b - times(self._K, x), largest(self._comm, np.abs(x))
             holds = np.abs(defect) <= _ROUNDING * (row_sizes * size + np.abs(b))
-            if total(self._comm, ~holds | (np.abs(correction) > _ACCURACY * size)) == 0:
+            change = largest(self._comm, np.abs(correction)) / (size or 1.0)
+            settled = change <= _BEYOND_LUCK or max(change, previous) <= _ACCURACY
+            if settled and total(self._comm, ~holds) == 0:
                 return x
+            previous = change
         return None
 
     def _apply(self, b: Array) -> Array | None:

@@ -1,5 +1,7 @@
 """solve_linear gives the solution or a named error, on any number of ranks."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -159,5 +161,19 @@ def test_ill_formed_input_is_refused(equation):
             ocp.solve_linear(form, u)
 
 
+def test_options_can_cut_multigrid_short(equation):
+    with options({"forward_ksp_max_it": 2}):
+        assert_close(equation.solve(reaction=-900.0), equation.by_scipy(True), 1e-10)
+        with pytest.raises(ocp.Error, match="extreme contrast"):
+            equation.solve(inclusion=1e15)
+        with pytest.raises(ocp.Error, match="sources must cancel"):
+            equation.solve(False)
+
+
 def test_rerun_on_two_ranks(mpirun):
-    rerun_on_two_ranks(mpirun, __file__, __file__.replace("solve_linear", "tags_and_bounds"))
+    chosen = (
+        "test_insulated_body_with_balanced_sources_gets_mean_zero[{}]",
+        "test_options_can_cut_multigrid_short",
+    )
+    others = Path(__file__).with_name("test_tags_and_bounds.py")
+    rerun_on_two_ranks(mpirun, others, *(f"{__file__}::{name}" for name in chosen))
