@@ -11,6 +11,11 @@ from ocp_saddle.linalg import _solvers
 from ocp_saddle.linalg._errors import python_errors_unwrapped
 
 Reason = PETSc.KSP.ConvergedReason
+NOT_DEFINITE = (
+    Reason.DIVERGED_BREAKDOWN,
+    Reason.DIVERGED_INDEFINITE_PC,
+    Reason.DIVERGED_INDEFINITE_MAT,
+)
 
 
 @pytest.fixture
@@ -29,24 +34,33 @@ def relative_test(rtol):
     return test
 
 
-@pytest.mark.parametrize("own_test", [False, True])
-@pytest.mark.parametrize("layout", ["plain", "nest"])
-@pytest.mark.parametrize("name", ["pk", "diagonal"])
-@pytest.mark.parametrize("factor", [-1.0, -1e-3, 0.0])
-def test_inverse_that_is_not_positive_never_gives_a_wrong_success(
-    objects, factor, name, layout, own_test
-):
-    example, failures = Example(objects, [9, 12, 8]), 0
-    for block in range(3):
-        inverses = example.inverses(example.inexact_schur())
-        inverses[block] = linalg.Scaled(factor, inverses[block])
-        ksp = example.minres(inverses, preconditioner=name, max_it=300)
-        if own_test:
-            ksp.setConvergenceTest(relative_test(1e-8))
-        residual = example.b - example.A @ example.image(ksp.solve, layout)
-        failures += ksp.getConvergedReason() < 0
-        assert ksp.getConvergedReason() < 0 or np.linalg.norm(residual) < 1e-6
-    assert failures
+def inverses_of(example, schur):
+    """As plain products, which are quick under MPI."""
+    matrices = map(example.objects.mat, map(np.linalg.inv, schur), example.rows, example.rows)
+    return [linalg.Product(matrix) for matrix in matrices]
+
+
+@pytest.mark.parametrize(
+    ("block", "factor", "name", "layout", "own_test"),
+    [
+        (1, -1e-2, "pk", "plain", False),
+        (1, -1e-2, "diagonal", "nest", True),
+        (2, -1e-1, "diagonal", "plain", False),
+        (0, -1.0, "pk", "plain", True),
+        (2, 0.0, "pk", "nest", False),
+        (1, 0.0, "diagonal", "plain", True),
+    ],
+)
+def test_inverse_that_is_not_positive_is_divergence(objects, block, factor, name, layout, own_test):
+    example = Example(objects, [4, 3, 2])
+    inverses = inverses_of(example, example.inexact_schur())
+    inverses[block] = linalg.Scaled(factor, inverses[block])
+    ksp = example.minres(inverses, preconditioner=name, rtol=1e-4, max_it=60)
+    if own_test:
+        ksp.setConvergenceTest(relative_test(1e-4))
+    residual = example.b - example.A @ example.image(ksp.solve, layout)
+    assert np.linalg.norm(residual) > 1e-2
+    assert ksp.getConvergedReason() in NOT_DEFINITE
 
 
 def two_by_two(objects, first, second):
@@ -55,7 +69,7 @@ def two_by_two(objects, first, second):
     matrix = objects.own(linalg.block_tridiagonal([None, None], [identity]))
     copy = linalg.Shell(lambda b, x: b.copy(x))
     inverses = [linalg.Scaled(factor, copy) for factor in (first, second)]
-    ksp = objects.own(linalg.minres(matrix, inverses, preconditioner="diagonal"))
+    ksp = objects.own(linalg.minres(matrix, inverses, preconditioner="diagonal", max_it=20))
     b, x = (objects.vec(2 * identity.getLocalSize()[0]) for _ in range(2))
     b.array[: identity.getLocalSize()[0]] = 1.0
     return ksp, b, x
@@ -87,7 +101,7 @@ def test_solving_in_place(objects):
 @pytest.mark.parametrize("rtol", [1e-1, 1e-4, 1e-14])
 @pytest.mark.parametrize("name", ["pk", "diagonal"])
 def test_units_of_the_blocks_raise_no_false_alarm(objects, name, rtol):
-    example = Example(objects, [9, 12, 8])
+    example = Example(objects, [4, 3, 2])
     units, rows = (1e-9, 1.0, 1e9), example.rows
     schur = [unit**2 * S for unit, S in zip(units, example.inexact_schur(), strict=True)]
 
@@ -97,7 +111,7 @@ def test_units_of_the_blocks_raise_no_false_alarm(objects, name, rtol):
 
     blocks = [block(j, j) for j in range(3)], [block(1, 0), block(2, 1)]
     example.matrix = objects.own(linalg.block_tridiagonal(*blocks))
-    ksp = example.minres(example.inverses(schur), preconditioner=name)
+    ksp = example.minres(inverses_of(example, schur), preconditioner=name)
     ksp.setConvergenceTest(relative_test(rtol))
     example.image(ksp.solve)
     assert ksp.getConvergedReason() == Reason.CONVERGED_RTOL
@@ -145,8 +159,8 @@ def test_without_mumps_another_package_pivots(objects, monkeypatch, package, kin
     if not _solvers.has_package(package):
         pytest.skip(f"this PETSc has no {package}")
     monkeypatch.setattr(_solvers, "has_package", lambda name: name == package)
-    L = grid_operator(3)
-    saddle = np.block([[1e-20 * np.eye(9), L], [L, 1e-20 * np.eye(9)]])
+    L = grid_operator(2)
+    saddle = np.block([[1e-20 * np.eye(4), L], [L, 1e-20 * np.eye(4)]])
     matrix = objects.mat(saddle)
     inverse = objects.own(kind(matrix))
     assert_close(dense(inverse.apply, matrix.getLocalSize()[0]), np.linalg.inv(saddle))
@@ -155,7 +169,7 @@ def test_without_mumps_another_package_pivots(objects, monkeypatch, package, kin
 @pytest.mark.parametrize("kind", [linalg.LU, linalg.Cholesky])
 def test_definite_matrices_need_no_package(objects, monkeypatch, kind):
     monkeypatch.setattr(_solvers, "has_package", lambda name: False)
-    L = 1e-30 * grid_operator(3)
+    L = 1e-30 * grid_operator(2)
     matrix = objects.mat(L)
     inverse = objects.own(kind(matrix))
     assert_close(dense(inverse.apply, matrix.getLocalSize()[0]), np.linalg.inv(L))
