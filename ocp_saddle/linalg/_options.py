@@ -7,6 +7,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+_library = ctypes.CDLL(PETSc.__file__)  # only recent petsc4py wraps PetscOptionsUsed
+
 
 @contextmanager
 def options(
@@ -35,11 +37,10 @@ def options(
 
 def unread(names: Iterable[str], comm: Any) -> list[str]:
     """Those of the options that no rank of the mpi4py communicator has read. Collective."""
-    library = ctypes.CDLL(PETSc.__file__)  # only recent petsc4py wraps PetscOptionsUsed
 
     def is_read(name: str) -> bool:
         used = ctypes.c_int(0)
-        library.PetscOptionsUsed(None, name.lstrip("-").encode(), ctypes.byref(used))
+        _library.PetscOptionsUsed(None, name.lstrip("-").encode(), ctypes.byref(used))
         return bool(comm.allreduce(used.value))
 
     return [name for name in names if not is_read(name)]
