@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 
 import ocp_saddle  # noqa: F401  (loads libmpi, which the DOLFINx wheel needs first)
 
@@ -17,11 +18,19 @@ ROOT = Path(__file__).resolve().parents[1]
 JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte")
 
 
+def binding_variable():
+    """Open MPI 5 has renamed it, and prints a box about the old name."""
+    vendor, version = MPI.get_vendor()
+    if vendor == "Open MPI" and version >= (5,):
+        return "PRTE_MCA_hwloc_default_binding_policy"
+    return "OMPI_MCA_hwloc_base_binding_policy"
+
+
 def child_environment(ranks):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     # Otherwise Open MPI binds every job to the same first cores.
-    environment.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+    environment.setdefault(binding_variable(), "none")
     # Otherwise MPICH's ranks starve each other when they share a core. It slows all other runs.
     if ranks > (os.cpu_count() or 1):
         environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
