@@ -8,6 +8,7 @@ from typing import Any
 import basix
 import dolfinx.fem.petsc
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
@@ -28,7 +29,8 @@ def function_space(mesh: Mesh, family: str, degree: int) -> Any:
 
 def is_scalar(space: Any) -> bool:
     mixed = _value(space.ufl_element().num_sub_elements) > 0
-    return not (mixed or len(space.element.value_shape) or len(space.component()))
+    shape = ufl.TestFunction(space).ufl_shape  # DOLFINx keeps moving `value_shape`
+    return not (mixed or shape or len(space.component()))
 
 
 def reference_element(space: Any) -> Any:
