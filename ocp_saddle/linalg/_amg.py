@@ -10,6 +10,15 @@ def amg_backend() -> str:
     return "hypre" if has_package("hypre") else "gamg"
 
 
+def _hmg_is_sound(comm: PETSc.Comm) -> bool:
+    """Whether PCHMG can take over any hierarchy from BoomerAMG.
+
+    PETSc 3.22's MatCreateFromParCSR gives one row to a rank that has none, which corrupts memory.
+    Any coarse level may leave a rank without rows. PETSc 3.18 does not use that count.
+    """
+    return bool(comm.size == 1 or PETSc.Sys.getVersion() < (3, 19))
+
+
 class AMG(KspInverse):
     """`cycles` V-cycles, each with `sweeps` smoothing steps before and after.
 
@@ -31,7 +40,7 @@ class AMG(KspInverse):
         self._iteration = fixed_iterations("richardson", cycles)
 
     def _defaults(self) -> dict[str, object]:
-        if amg_backend() == "gamg":
+        if amg_backend() == "gamg" or not (self._symmetric or _hmg_is_sound(self._matrix.comm)):
             return self._iteration | self._gamg() | self._petsc_smoother()
         if self._symmetric:
             return {"ksp_type": "preonly"} | self._boomeramg() | self._hypre_cycle()
