@@ -54,6 +54,7 @@ _LAZY = {
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
+        importlib.import_module("._compat", __name__)  # first: it refuses an unsupported DOLFINx
         return getattr(importlib.import_module(_LAZY[name], __name__), name)
     if name in ("forms", "geometry", "linalg"):
         return importlib.import_module(f".{name}", __name__)
