@@ -16,21 +16,13 @@ ROOT = Path(__file__).resolve().parents[1]
 
 # What an MPI library leaves in the environment makes a child take itself for part of that job.
 JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte")
-
-
-def binding_variable():
-    """Open MPI 5 has renamed it, and prints a box about the old name."""
-    vendor, version = MPI.get_vendor()
-    if vendor == "Open MPI" and version >= (5,):
-        return "PRTE_MCA_hwloc_default_binding_policy"
-    return "OMPI_MCA_hwloc_base_binding_policy"
+# Otherwise Open MPI binds every job to the same first cores.
+UNBOUND = ["--bind-to", "none"] if MPI.get_vendor()[0] == "Open MPI" else []
 
 
 def child_environment(ranks):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
-    # Otherwise Open MPI binds every job to the same first cores.
-    environment.setdefault(binding_variable(), "none")
     # Otherwise MPICH's ranks starve each other when they share a core. It slows all other runs.
     if ranks > (os.cpu_count() or 1):
         environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
@@ -38,7 +30,7 @@ def child_environment(ranks):
 
 
 def start(ranks, *python_args, cwd=None):
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    launcher = ["mpiexec", *UNBOUND, "-n", str(ranks)] if ranks > 1 else []
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, python_args)],
         cwd=cwd,
