@@ -14,9 +14,9 @@ def _hmg_is_sound(comm: PETSc.Comm) -> bool:
     """Whether PCHMG can take over any hierarchy from BoomerAMG.
 
     PETSc 3.22's MatCreateFromParCSR gives one row to a rank that has none, which corrupts memory.
-    Any coarse level may leave a rank without rows. PETSc 3.18 does not use that count.
+    Any coarse level may leave a rank without rows. 3.18 and 3.25.5 are known to cope.
     """
-    return bool(comm.size == 1 or PETSc.Sys.getVersion() < (3, 19))
+    return bool(comm.size == 1 or not (3, 19) <= PETSc.Sys.getVersion() < (3, 25, 5))
 
 
 class AMG(KspInverse):
