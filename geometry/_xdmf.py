@@ -1,6 +1,8 @@
 """Find the mesh and its tags among the grids of an XDMF file, whatever they are called."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext, suppress
+from itertools import chain
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -12,7 +14,7 @@ from ocp_saddle._errors import InputError
 
 from ._elements import Block, Elements
 from ._reference import NODE_COUNTS
-from ._xdmf_data import read_numbers
+from ._xdmf_data import Data, are_whole
 
 # By the type's code in a mixed topology: its names, its shape and its number of nodes.
 _CELL_TYPES = {
@@ -43,8 +45,19 @@ def read_xdmf(file: Path) -> Elements:
     grids = list(_grids(root))
     if not grids:
         raise InputError("it has no cells: there is no Grid with a Topology")
-    points = _points([grid for grid, _ in grids], file.parent)
-    blocks = [b for grid, is_step in grids for b in _blocks(grid, is_step, file.parent)]
+    geometries = [g for grid, _ in grids for g in grid.findall("Geometry[DataItem]")]
+    topologies = [grid.findall("Topology")[0] for grid, _ in grids]
+    attributes = [[] if is_step else _cell_attributes(grid) for grid, is_step in grids]
+    data = Data(chain(geometries, topologies, *attributes), file.parent)
+    points = _points(geometries, data, [grid.get("Name") for grid, _ in grids])
+    blocks: list[Block] = []
+    for (grid, _), topology, candidates in zip(grids, topologies, attributes, strict=True):
+        runs = list(_runs(topology, data))
+        count = sum(len(nodes) for _, nodes in runs)
+        tags = _tags(candidates, data, count)
+        if tags is not None and len(tags) != count:
+            raise InputError(f"the grid {grid.get('Name')!r} does not have one tag for each cell")
+        blocks += _blocks(runs, tags)
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
         raise InputError("a cell refers to a node that does not exist")
     return Elements(points, blocks, {})
@@ -60,23 +73,21 @@ def _grids(parent: Element, is_step: bool = False) -> Iterator[tuple[Element, bo
         yield from _grids(child, is_step or is_series)
 
 
-def _points(grids: list[Element], folder: Path) -> np.ndarray:
+def _points(geometries: list[Element], data: Data, grids: list[str | None]) -> np.ndarray:
     """The one set of nodes that all grids repeat or refer to."""
-    geometries = [g for grid in grids for g in grid.findall("Geometry[DataItem]")]
     if not geometries:
         raise InputError("it has no nodes: there is no Geometry")
-    first, *others = (_coordinates(geometry, folder) for geometry in geometries)
+    first, *others = (_coordinates(geometry, data) for geometry in geometries)
     if not all(np.array_equal(first, other) for other in others):
-        names = ", ".join(repr(grid.get("Name")) for grid in grids)
-        raise InputError(f"it holds more than one mesh, in the grids {names}")
+        raise InputError(f"it holds more than one mesh, in the grids {', '.join(map(repr, grids))}")
     return first
 
 
-def _coordinates(geometry: Element, folder: Path) -> np.ndarray:
+def _coordinates(geometry: Element, data: Data) -> np.ndarray:
     axes = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if axes not in ("XY", "XYZ"):
         raise InputError(f"its geometry type {axes} is not supported, only XY and XYZ")
-    return _rows(read_numbers(geometry, folder, axes), len(axes))
+    return _rows(data.numbers(geometry).astype(float), len(axes))
 
 
 def _rows(numbers: np.ndarray, width: int) -> np.ndarray:
@@ -85,12 +96,7 @@ def _rows(numbers: np.ndarray, width: int) -> np.ndarray:
     return numbers.reshape(-1, width)
 
 
-def _blocks(grid: Element, is_step: bool, folder: Path) -> Iterator[Block]:
-    runs = list(_runs(grid.findall("Topology")[0], folder))
-    attribute = None if is_step else _tag_attribute(grid)
-    tags = None if attribute is None else read_numbers(attribute, folder)
-    if tags is not None and len(tags) != sum(len(nodes) for _, nodes in runs):
-        raise InputError(f"the grid {grid.get('Name')!r} does not have one tag for each cell")
+def _blocks(runs: list[tuple[str, np.ndarray]], tags: np.ndarray | None) -> Iterator[Block]:
     for shape, nodes in runs:
         if nodes.shape[1] in NODE_COUNTS.get(shape, ()):
             nodes = nodes[:, vtk_node_order(shape, nodes.shape[1])]
@@ -101,27 +107,48 @@ def _blocks(grid: Element, is_step: bool, folder: Path) -> Iterator[Block]:
             yield Block(shape, nodes, frozenset())
 
 
-def _tag_attribute(grid: Element) -> Element | None:
-    """The grid's integer cell data; of several, gmsh's physical groups or else the first."""
+def _cell_attributes(grid: Element) -> list[Element]:
+    """The grid's scalar cell data: gmsh's physical groups first, then integers, then floats."""
     candidates = [
         attribute
-        for attribute in grid.findall("Attribute[@Center='Cell']")
-        for item in attribute.findall("DataItem")[:1]
+        for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]")
         if attribute.get("AttributeType", "Scalar") == "Scalar"
-        and item.get("NumberType", item.get("DataType")) != "Float"
         and attribute.get("Name") != "gmsh:geometrical"
     ]
-    return min(candidates, key=lambda a: a.get("Name") != "gmsh:physical", default=None)
+    return sorted(
+        candidates,
+        key=lambda a: (a.get("Name") != "gmsh:physical", _number_type(a) in ("Float", None)),
+    )
 
 
-def _runs(topology: Element, folder: Path) -> Iterator[tuple[str, np.ndarray]]:
+def _number_type(attribute: Element) -> str | None:
+    """None means Float by the standard, and is how DOLFINx writes its tags."""
+    item = attribute.findall("DataItem")[0]
+    return item.get("NumberType", item.get("DataType"))
+
+
+def _tags(attributes: list[Element], data: Data, count: int) -> np.ndarray | None:
+    """The first attribute that holds whole numbers. Other floats are a field, such as a density."""
+    for attribute in attributes:
+        kind = _number_type(attribute)
+        if kind not in ("Float", None):
+            return data.integers(attribute)
+        # A field that cannot be read is no reason to refuse the mesh.
+        with suppress(ValueError) if kind == "Float" else nullcontext():
+            numbers = data.numbers(attribute)
+            if are_whole(numbers) and (kind is None or len(numbers) == count):
+                return numbers.astype(np.int64)
+    return None
+
+
+def _runs(topology: Element, data: Data) -> Iterator[tuple[str, np.ndarray]]:
     """The shape and the nodes of each run of like cells."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     if name == "mixed":
-        yield from _mixed_runs(read_numbers(topology, folder))
+        yield from _mixed_runs(data.integers(topology))
     elif name in _BY_NAME:
         shape, width = _BY_NAME[name]
-        nodes = read_numbers(topology, folder) - int(topology.get("BaseOffset", 0))
+        nodes = data.integers(topology) - int(topology.get("BaseOffset", 0))
         yield shape, _rows(nodes, int(topology.get("NodesPerElement", width)))
     else:
         raise InputError(f"its cell type {name!r} is not supported")
