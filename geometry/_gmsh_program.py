@@ -74,6 +74,7 @@ def msh2(file: str) -> None:
     Other programs put all elements in one entity, so read the groups as the entities.
     """
     gmsh.option.setNumber("Mesh.SwitchElementTags", 1)
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)  # it would make new entities
     gmsh.merge(file)
 
 
