@@ -13,7 +13,7 @@ from ocp_saddle._parallel import collective_errors
 
 from ._exchange import Lookup
 from ._groups import Groups
-from ._parts import Cells, Facets
+from ._parts import Cells, Facets, Snap
 from ._reference import NODE_COUNTS
 
 
@@ -28,6 +28,7 @@ class MeshArrays:
     side_labels: np.ndarray  # [cell, side]
     cell_groups: Groups
     facet_groups: Groups
+    snap: Snap | None = None
 
     def without_rows(self) -> "MeshArrays":
         return replace(
@@ -57,7 +58,7 @@ def distribute(
     fetch = Lookup(comm, len(arrays.cells), input_positions(mesh))
     return (
         Cells(mesh, fetch(arrays.cell_labels), arrays.cell_groups),
-        Facets(mesh, fetch(arrays.side_labels), arrays.facet_groups),
+        Facets(mesh, fetch(arrays.side_labels), arrays.facet_groups, arrays.snap),
     )
 
 

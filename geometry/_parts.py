@@ -1,6 +1,6 @@
 """The labelled cells and facets of a distributed mesh, looked up by group."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from ocp_saddle._errors import InputError
 from ._groups import Group, Groups
 
 Subdomain = tuple[tuple[int, ...], Any]  # the ids and the data of a UFL measure
+Snap = Callable[[np.ndarray], np.ndarray]  # moves points onto the true boundary
 
 
 class _Parts:
@@ -67,6 +68,12 @@ class Facets(_Parts):
     """
 
     kind, whole = "facet", "boundary"
+
+    def __init__(
+        self, mesh: Mesh, labels: np.ndarray, groups: Groups, snap: Snap | None = None
+    ) -> None:
+        super().__init__(mesh, labels, groups)
+        self.snap = snap
 
     def indices(self, groups: Sequence[Group]) -> np.ndarray:
         labels, has_whole = self._select(groups)

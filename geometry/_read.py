@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ocp_saddle._errors import InputError
 
 from ._distribution import MeshArrays, distribute, from_first_rank
-from ._domain import Domain
+from ._domain import Domain, from_parts
 from ._elements import Elements, to_arrays
 from ._gmsh import run_gmsh
 from ._msh import read_msh
@@ -39,7 +39,7 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
 
     A .geo file is a program, and is run. The other two are data.
     """
-    return Domain._from_parts(*distribute(comm, from_first_rank(comm, lambda: _read(Path(path)))))
+    return from_parts(*distribute(comm, from_first_rank(comm, lambda: _read(Path(path)))))
 
 
 def _read(file: Path) -> MeshArrays:

@@ -5,6 +5,7 @@ coarse one, so DOLFINx numbers them across ranks, and curved cells keep their sh
 """
 
 from collections.abc import Callable
+from numbers import Integral
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -16,23 +17,34 @@ from ocp_saddle._parallel import on_any_rank
 
 from ._distribution import MeshArrays, distribute, input_positions
 from ._exchange import Lookup, Route
+from ._memory import check_memory
 from ._parts import Cells, Facets, local_count
 from ._prolongation import Prolongation
 from ._reference import basis_values, lagrange
 from ._subdivision import child_kinds, child_nodes, parent_sides
 
-Snap = Callable[[np.ndarray], np.ndarray]  # moves points onto the true boundary
-
 _TOLERATED_IMBALANCE = 1.06
 
 
-def refine(cells: Cells, facets: Facets, snap: Snap | None) -> tuple[Cells, Facets, Prolongation]:
+def check_refinement(mesh: Mesh, times: int) -> None:
+    """Raise an InputError unless the mesh can be refined so many times."""
+    if not isinstance(times, Integral) or times < 0:
+        raise InputError(f"the number of refinements must be 0, 1, 2, ..., not {times!r}")
+    if times > 0:
+        topology = mesh.topology
+        growth = 2.0 ** (topology.dim * times) if times < 300 else np.inf
+        cells = topology.index_map(topology.dim).size_global * growth
+        nodes = cells / {"triangle": 2, "tetrahedron": 6}.get(compat.cell_shape(mesh), 1)
+        check_memory(mesh.comm, nodes, topology.dim, f"refinement to level {times}")
+
+
+def refine(cells: Cells, facets: Facets) -> tuple[Cells, Facets, Prolongation]:
     mesh, comm = cells.mesh, cells.mesh.comm
     shape, degree = compat.cell_shape(mesh), compat.geometry_degree(mesh)
     if degree > 2:
         raise InputError(f"cells of order {degree} cannot be refined, only those of order 1 and 2")
     index_map = mesh.topology.index_map(mesh.topology.dim)
-    points, nodes, kinds = _fine_nodes(facets, snap)
+    points, nodes, kinds = _fine_nodes(facets)
 
     in_order = _input_order(mesh)
     nodes, kinds, parents = (
@@ -49,6 +61,7 @@ def refine(cells: Cells, facets: Facets, snap: Snap | None) -> tuple[Cells, Face
         _child_side_labels(shape, in_order(facets.labels), kinds),
         cells.groups,
         facets.groups,
+        facets.snap,
     )
     owners = _inherited_owners(comm, index_map.size_local, np.repeat(parents, children))
     fine_cells, fine_facets = distribute(comm, arrays, owners)
@@ -60,7 +73,7 @@ def refine(cells: Cells, facets: Facets, snap: Snap | None) -> tuple[Cells, Face
     return fine_cells, fine_facets, prolongation
 
 
-def _fine_nodes(facets: Facets, snap: Snap | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fine_nodes(facets: Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The owned fine nodes' coordinates; each coarse cell's fine nodes and kinds of children."""
     mesh = facets.mesh
     shape, degree = compat.cell_shape(mesh), compat.geometry_degree(mesh)
@@ -70,10 +83,10 @@ def _fine_nodes(facets: Facets, snap: Snap | None) -> tuple[np.ndarray, np.ndarr
     coarse = mesh.geometry.x[:, : mesh.geometry.dim][compat.cell_nodes(mesh)]
     points = np.empty((len(numbers), mesh.geometry.dim))
     points[dofs] = basis_values(lagrange(shape, degree), lattice.points) @ coarse
-    if snap is not None:  # a domain that can snap has groups on its boundary only
+    if facets.snap is not None:  # a domain that can snap has groups on its boundary only
         cell, side = np.nonzero(facets.labels)
         new = dofs[cell[:, None], np.array(lattice.entity_dofs[-2])[side]].ravel()
-        points[new] = snap(points[new])
+        points[new] = facets.snap(points[new])
     return points[: space.dofmap.index_map.size_local], numbers[dofs], child_kinds(shape, coarse)
 
 

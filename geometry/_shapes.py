@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ocp_saddle._errors import InputError
 
 from ._distribution import MeshArrays, distribute, from_first_rank
-from ._domain import Domain
+from ._domain import Domain, from_parts
 from ._elements import Block, to_arrays
 from ._gmsh import run_gmsh
 from ._memory import check_memory
@@ -43,7 +43,7 @@ def unit_disc(h: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     check_memory(comm, nodes, 2, f"the mesh size h = {h:g}")
     generate = _remembered if nodes <= _SMALL else _generate
     arrays = from_first_rank(comm, lambda: generate("disc", h))
-    return Domain._from_parts(*distribute(comm, arrays), snap=_onto_unit_circle)
+    return from_parts(*distribute(comm, replace(arrays, snap=_onto_unit_circle)))
 
 
 def _unit_box(shape: str, dim: int, h: float, comm: MPI.Comm) -> Domain:
@@ -54,7 +54,7 @@ def _unit_box(shape: str, dim: int, h: float, comm: MPI.Comm) -> Domain:
     generate = _remembered if nodes <= _SMALL else _generate
     arrays = from_first_rank(comm, lambda: generate(shape, divisions))
     on_grid = np.abs(np.round(arrays.points * divisions)) / divisions  # gmsh is off by 1e-12
-    return Domain._from_parts(*distribute(comm, replace(arrays, points=on_grid)))
+    return from_parts(*distribute(comm, replace(arrays, points=on_grid)))
 
 
 def _checked_size(h: float) -> float:

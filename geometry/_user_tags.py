@@ -15,6 +15,8 @@ from ._reference import facet_vertices
 
 
 def tagged_cells(mesh: Mesh, tags: Any) -> Cells:
+    if isinstance(tags, Cells):  # from a reader, a shape or a refinement
+        return tags
     dim = mesh.topology.dim
     if tags is None:
         return Cells(mesh, np.zeros(local_count(mesh, dim), dtype=np.uint8), Groups())
@@ -22,6 +24,8 @@ def tagged_cells(mesh: Mesh, tags: Any) -> Cells:
 
 
 def tagged_facets(mesh: Mesh, tags: Any) -> Facets:
+    if isinstance(tags, Facets):
+        return tags
     dim, sides = mesh.topology.dim, len(facet_vertices(cell_shape(mesh)))
     if tags is None:
         return Facets(mesh, np.zeros((local_count(mesh, dim), sides), dtype=np.uint8), Groups())

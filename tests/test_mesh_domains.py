@@ -15,6 +15,8 @@ import ufl
 from ocp_saddle import InputError
 from ocp_saddle._compat.mesh import cell_nodes
 from ocp_saddle.geometry import Domain, _memory, unit_cube, unit_disc, unit_square
+from ocp_saddle.geometry._domain import prolong
+from ocp_saddle.geometry._refinement import check_refinement as check_size
 
 COMM = MPI.COMM_WORLD
 
@@ -144,7 +146,7 @@ def test_impossible_refinements_are_refused():
     square = unit_square(0.25)
     for times, cause in [(20, "GB"), (10**6, "GB"), (-1, "0, 1, 2"), (1.5, "0, 1, 2")]:
         with pytest.raises(InputError, match=cause):
-            square._check_refinement(times)
+            check_size(square.mesh, times)
 
 
 def test_a_cgroup_limit_counts(tmp_path, monkeypatch):
@@ -216,7 +218,7 @@ def check_refinement(cell):
             u.interpolate(
                 lambda x, p=degree: (x[0] + 2 * x[1] - x[2]) ** p if p else 1.0 * (x[0] < 0.5)
             )
-        fine._prolong(source, target)
+        prolong(fine, source, target)
         np.testing.assert_allclose(target.x.array, exact.x.array, atol=1e-13)
     return fine
 
@@ -231,11 +233,11 @@ def test_snapped_nodes_take_values_from_their_edge():
     fine = coarse.refine()
     source, target = function(coarse, "Lagrange", 1), function(fine, "Lagrange", 1)
     source.interpolate(lambda x: x[0] ** 2 + x[1] ** 2)
-    fine._prolong(source, target)
+    prolong(fine, source, target)
     rim = dolfinx.fem.locate_dofs_topological(target.function_space, 1, fine.facets())
     np.testing.assert_allclose(target.x.array[rim], 1, rtol=1e-12)
     with pytest.raises(InputError, match="not on the mesh that was refined"):
-        fine._prolong(target, target)
+        prolong(fine, target, target)
 
 
 def fingerprints():
