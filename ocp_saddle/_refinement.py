@@ -11,6 +11,8 @@ from ._problem import ControlProblem
 from ._restart import Restart
 from ._result import Result
 from ._settings import Settings
+from .geometry._domain import Domain, prolong
+from .geometry._refinement import check_refinement
 
 _COARSE_RTOL = 1e-3  # a coarse solution differs from the next by far more
 
@@ -30,9 +32,9 @@ def solve_refined(
     `seconds` counts all solves.
     """
     chosen = Settings.of(settings)
-    if not hasattr(domain, "_prolong"):
+    if not isinstance(domain, Domain):
         raise InputError("solve_refined needs a geometry.Domain: wrap a mesh as Domain(mesh)")
-    domain._check_refinement(refinements)
+    check_refinement(domain.mesh, refinements)
     first = _checkpoint_level(chosen, domain, refinements)
     coarse, seconds = None, 0.0
     for level in range(refinements + 1):
@@ -68,5 +70,5 @@ def _prolonged(coarse: Restart, problem: ControlProblem, domain: Any) -> Restart
     fine = replace(Restart.empty(problem.state, problem.control), lam=coarse.lam, refined=True)
     with log_stage("transfer"):
         for name, function in fine.fields.items():
-            domain._prolong(coarse.fields[name], function)
+            prolong(domain, coarse.fields[name], function)
     return fine
