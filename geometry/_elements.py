@@ -41,6 +41,8 @@ class Elements:
 
 def to_arrays(elements: Elements, *, repeated_cells: bool = True) -> MeshArrays:
     """Keep the elements of the highest dimension, each once, and the nodes that they use."""
+    if elements.blocks and not len(elements.points):
+        raise InputError("it has no nodes")
     blocks = _cell_blocks(elements)
     shape, dim = blocks[0].shape, blocks[0].dim
     cells = np.concatenate([block.nodes for block in blocks])
@@ -49,7 +51,7 @@ def to_arrays(elements: Elements, *, repeated_cells: bool = True) -> MeshArrays:
         first, identities = _distinct(cells[:, : NODE_COUNTS[shape][0]])
         cells = cells[first]
     cell_labels, cell_groups = _label(blocks, identities, len(cells), elements)
-    facet_labels, facet_groups = _label_facets(elements, shape, cells)
+    facet_labels, facet_groups, _ = label_facets(elements, shape, cells)
     points, cells = _without_unused_nodes(elements.points, cells)
     return MeshArrays(
         shape, _flattened(points, dim), cells, cell_labels, facet_labels, cell_groups, facet_groups
@@ -99,15 +101,23 @@ def _label(
     return label_by_membership(count, members, names)
 
 
-def _label_facets(elements: Elements, shape: str, cells: np.ndarray) -> tuple[np.ndarray, Groups]:
-    """labels[cell, side], from the grouped elements that are a side of some cell."""
-    sides = facet_vertices(shape)
-    width = sides.shape[1]
-    blocks = [
+def facet_blocks(elements: Elements, shape: str) -> list[Block]:
+    """The grouped elements that could be sides of cells of this shape."""
+    width = facet_vertices(shape).shape[1]
+    return [
         block
         for block in elements.of_dimension(DIMENSIONS[shape] - 1)
-        if block.groups and NODE_COUNTS.get(block.shape, (0,))[0] == width
+        if block.groups and NODE_COUNTS.get(block.shape, (block.nodes.shape[1],))[0] == width
     ]
+
+
+def label_facets(
+    elements: Elements, shape: str, cells: np.ndarray
+) -> tuple[np.ndarray, Groups, int]:
+    """labels[cell, side], their groups, and how many grouped facets are the side of no cell."""
+    sides = facet_vertices(shape)
+    width = sides.shape[1]
+    blocks = facet_blocks(elements, shape)
     listed = np.concatenate([cells[:0, :width], *(block.nodes[:, :width] for block in blocks)])
     is_listed = np.zeros(len(elements.points), dtype=bool)
     is_listed[listed] = True
@@ -118,7 +128,7 @@ def _label_facets(elements: Elements, shape: str, cells: np.ndarray) -> tuple[np
     labels, groups = _label(blocks, of_listed, len(first), elements)
     by_side = np.zeros((len(cells), len(sides)), dtype=labels.dtype)
     by_side[cell, side] = labels[of_sides]
-    return by_side, groups
+    return by_side, groups, int((of_listed < 0).sum())
 
 
 def _without_unused_nodes(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from ocp_saddle._errors import InputError
 from ._distribution import MeshArrays, distribute, from_first_rank
 from ._domain import Domain, from_parts
 from ._elements import Elements, to_arrays
+from ._facet_file import with_facets
 from ._gmsh import run_gmsh
 from ._msh import read_msh
 from ._soundness import check_cells
@@ -34,22 +36,39 @@ _READERS: dict[str, Callable[[Path], Elements]] = {
 }
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def read_mesh(
+    path: str | os.PathLike[str],
+    *,
+    facets: str | os.PathLike[str] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """The mesh and groups in a .msh, .geo or .xdmf file, which only rank 0 needs to see.
 
+    With `facets`, the facet groups are those of that second file instead.
     A .geo file is a program, and is run. The other two are data.
     """
-    return from_parts(*distribute(comm, from_first_rank(comm, lambda: _read(Path(path)))))
+    arrays = from_first_rank(comm, lambda: _read(Path(path), facets))
+    return from_parts(*distribute(comm, arrays))
 
 
-def _read(file: Path) -> MeshArrays:
-    try:
-        arrays = to_arrays(_reader(file)(file))
+def _read(file: Path, facets: str | os.PathLike[str] | None) -> MeshArrays:
+    with _refusal(f"the mesh {file}"):
+        elements = _reader(file)(file)
+        arrays = to_arrays(elements)
         check_cells(arrays)
+    if facets is None:
+        return arrays
+    with _refusal(f"the facet file {facets} for the mesh {file}"):
+        return with_facets(arrays, elements, _reader(Path(facets))(Path(facets)))
+
+
+@contextmanager
+def _refusal(what: str) -> Iterator[None]:
+    try:
+        yield
     except (OSError, ValueError) as error:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())
-        raise InputError(f"cannot read the mesh {file}: {cause}") from error
-    return arrays
+        raise InputError(f"cannot read {what}: {cause}") from error
 
 
 def _reader(file: Path) -> Callable[[Path], Elements]:

@@ -58,7 +58,7 @@ def read_xdmf(file: Path) -> Elements:
         if tags is not None and len(tags) != count:
             raise InputError(f"the grid {grid.get('Name')!r} does not have one tag for each cell")
         blocks += _blocks(runs, tags)
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
+    if geometries and any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
         raise InputError("a cell refers to a node that does not exist")
     return Elements(points, blocks, {})
 
@@ -75,8 +75,8 @@ def _grids(parent: Element, is_step: bool = False) -> Iterator[tuple[Element, bo
 
 def _points(geometries: list[Element], data: Data, grids: list[str | None]) -> np.ndarray:
     """The one set of nodes that all grids repeat or refer to."""
-    if not geometries:
-        raise InputError("it has no nodes: there is no Geometry")
+    if not geometries:  # a file of facets may rely on the nodes of its mesh
+        return np.empty((0, 3))
     first, *others = (_coordinates(geometry, data) for geometry in geometries)
     if not all(np.array_equal(first, other) for other in others):
         raise InputError(f"it holds more than one mesh, in the grids {', '.join(map(repr, grids))}")

@@ -31,16 +31,18 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
     application = load(args.application)
     parameters = application.parameters(dict(args.assignments))
     mesh, h = _choose_mesh(args, application)
+    facets = _choose_facets(args, application, mesh)
     folder = args.out or (None if args.json else Path("results", application.name))
     if args.resume:
         _checkpoint.read_scalars(args.out / CHECKPOINT_FILE, _WORLD)  # refuse before meshing
     if folder is not None:
         _check_folder(folder, with_checkpoint=args.out is not None)
-    domain = geometry.read_mesh(mesh) if h is None else _SHAPES[mesh](h)
+    domain = geometry.read_mesh(mesh, facets=facets) if h is None else _SHAPES[mesh](h)
     _say(args, _headline(application, parameters, mesh, h))
     result, complaint = _optimise(args, application, domain, parameters)
-    command = {"application": args.application, "mesh": mesh, "h": h, "refine": args.refine}
-    command |= {"rtol": args.rtol, "max_outer": args.max_outer, "petsc_options": args.petsc}
+    command = {"application": args.application, "mesh": mesh, "facets": facets, "h": h}
+    command |= {"refine": args.refine, "rtol": args.rtol, "max_outer": args.max_outer}
+    command |= {"petsc_options": args.petsc}
     with watch_signals(_WORLD) as stop_requested:
         # Quickest first: after a signal, the launcher may soon kill the job.
         if json_stream is not None and _WORLD.rank == 0:
@@ -69,6 +71,16 @@ def _choose_mesh(args: Namespace, application: Application) -> tuple[str, float 
     if args.h is not None:
         raise InputError(f"--h is for the built-in shapes; use --refine to refine {mesh}")
     return mesh, None
+
+
+def _choose_facets(args: Namespace, application: Application, mesh: str) -> str | None:
+    """The application's FACETS belong to its own MESH."""
+    facets, own = args.facets, getattr(application.module, "FACETS", None)
+    if facets is None and args.mesh is None and own is not None:
+        facets = str(application.file.parent / own)
+    if facets is not None and mesh in _SHAPES:
+        raise InputError(f"the facet file {facets} needs its mesh: add --mesh FILE")
+    return facets
 
 
 def _check_folder(folder: Path, *, with_checkpoint: bool) -> None:
