@@ -1,7 +1,7 @@
-"""Meshes with named parts: three built-in shapes, the user's files and the user's own meshes."""
+"""Meshes with named parts: four built-in shapes, the user's files and the user's own meshes."""
 
 from ._domain import Domain
 from ._read import read_mesh
-from ._shapes import unit_cube, unit_disc, unit_square
+from ._shapes import unit_cube, unit_disc, unit_interval, unit_square
 
-__all__ = ["Domain", "read_mesh", "unit_cube", "unit_disc", "unit_square"]
+__all__ = ["Domain", "read_mesh", "unit_cube", "unit_disc", "unit_interval", "unit_square"]

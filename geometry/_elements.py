@@ -31,6 +31,7 @@ class Elements:
     points: np.ndarray
     blocks: list[Block]
     names: dict[tuple[int, int], str]  # by dimension and number
+    model_dim: int = 0  # of the geometry that was meshed, if the file tells
 
     def of_dimension(self, dim: int) -> list[Block]:
         return [block for block in self.blocks if block.dim == dim and len(block.nodes)]
@@ -60,10 +61,13 @@ def to_arrays(elements: Elements, *, repeated_cells: bool = True) -> MeshArrays:
 
 def _cell_blocks(elements: Elements) -> list[Block]:
     blocks = elements.of_dimension(3) or elements.of_dimension(2)
+    if not blocks and elements.model_dim < 2 and _are_along_x(elements.points):
+        blocks = elements.of_dimension(1)
     if not blocks:
         hint = (
             ", only lines or points (once there is a physical group, gmsh saves only what is in "
-            "one: add a Physical Surface or Volume)"
+            "one: add a Physical Surface or Volume; a file of facets goes with its mesh, as "
+            "facets= or --facets; a mesh of intervals must lie along the x axis)"
         )
         raise InputError("it has no cells" + (hint if elements.blocks else ""))
     kinds = sorted({(block.shape, block.nodes.shape[1]) for block in blocks})
@@ -72,10 +76,18 @@ def _cell_blocks(elements: Elements) -> list[Block]:
         raise InputError(f"it has mixed cell types ({listed}); mesh it with one type")
     if kinds[0][1] not in NODE_COUNTS.get(kinds[0][0], ()):
         raise InputError(
-            f"its cell type ({listed}) is not supported; use triangles, quadrilaterals, "
-            "tetrahedra or hexahedra, of first or complete second order"
+            f"its cell type ({listed}) is not supported; use intervals, triangles, "
+            "quadrilaterals, tetrahedra or hexahedra, of first or complete second order"
         )
     return blocks
+
+
+def _are_along_x(points: np.ndarray) -> bool:
+    """Unused nodes count too: they show that the lines are the facets of something larger."""
+    if not len(points):
+        return False
+    extent = np.ptp(points, axis=0)
+    return not (extent[1:] > 1e-10 * extent[0]).any()
 
 
 def _distinct(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,11 +150,13 @@ def _without_unused_nodes(points: np.ndarray, cells: np.ndarray) -> tuple[np.nda
 
 
 def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
-    """Drop z from a surface on which it is constant."""
+    """Drop y and z from intervals, and z from a surface on which it is constant."""
     if not np.isfinite(points).all():
         raise InputError("it has a node whose coordinates are not finite")
     if points.shape[1] < dim:
         raise InputError(f"its cells have {dim} dimensions but its nodes {points.shape[1]}")
+    if dim == 1:
+        return points[:, :1]
     extent = np.ptp(points, axis=0)
     is_flat = dim == 2 and len(extent) == 3 and extent[2] <= 1e-10 * extent.max()
     return points[:, :2] if is_flat else points

@@ -25,7 +25,7 @@ def run_gmsh(job: str, argument: object) -> Elements:
         _block(kind, _positions(numbers, nodes), groups)
         for kind, nodes, _, groups in answer["blocks"]
     ]
-    return Elements(answer["points"][order], blocks, answer["names"])
+    return Elements(answer["points"][order], blocks, answer["names"], answer["dimension"])
 
 
 def _positions(sorted_numbers: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -98,6 +98,7 @@ def _contents(entities_are_groups: bool) -> dict[str, Any]:
         "numbers": numbers,
         "points": points.reshape(-1, 3),
         "blocks": blocks,
+        "dimension": gmsh.model.getDimension(),
         "names": {group: gmsh.model.getPhysicalName(*group) for group in groups},
     }
 

@@ -13,11 +13,16 @@ from ocp_saddle._errors import InputError
 
 from ._distribution import MeshArrays, distribute, from_first_rank
 from ._domain import Domain, from_parts
-from ._elements import Block, to_arrays
+from ._elements import Block, Elements, to_arrays
 from ._gmsh import run_gmsh
 from ._memory import check_memory
 
 _SMALL = 20_000  # nodes, up to which starting gmsh is most of the cost and a mesh is remembered
+
+
+def unit_interval(h: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """[0, 1] as ceil(1/h) equal cells. The facet groups are left and right, numbered 1 and 2."""
+    return _unit_box("interval", 1, h, comm)
 
 
 def unit_square(h: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
@@ -64,7 +69,7 @@ def _checked_size(h: float) -> float:
 
 
 def _generate(shape: str, argument: float) -> MeshArrays:
-    elements = run_gmsh(shape, argument)
+    elements = _interval(int(argument)) if shape == "interval" else run_gmsh(shape, argument)
     if shape == "cube":
         blocks = [_as_simplices(b, elements.points) for b in elements.blocks if b.dim >= 2]
         elements = replace(elements, blocks=blocks)
@@ -72,6 +77,16 @@ def _generate(shape: str, argument: float) -> MeshArrays:
 
 
 _remembered = lru_cache(maxsize=16)(_generate)
+
+
+def _interval(divisions: int) -> Elements:
+    nodes = np.arange(divisions + 1)
+    blocks = [
+        Block("interval", np.column_stack([nodes[:-1], nodes[1:]]), frozenset()),
+        Block("point", nodes[:1, None], frozenset({1})),
+        Block("point", nodes[-1:, None], frozenset({2})),
+    ]
+    return Elements(nodes[:, None] / divisions, blocks, {(0, 1): "left", (0, 2): "right"})
 
 
 def _as_simplices(boxes: Block, points: np.ndarray) -> Block:

@@ -64,7 +64,7 @@ def _add_problem_options(add: Callable[..., Any]) -> None:
         metavar="NAME|FILE.py",
         help=f"{', '.join(built_in_names())}, or a file with build(domain, **parameters)",
     )
-    add("--mesh", metavar="square|disc|cube|FILE", help="default: the application's MESH")
+    add("--mesh", metavar="interval|square|disc|cube|FILE", help="default: the application's MESH")
     add("--facets", metavar="FILE", help="a second mesh file, with the facet groups")
     add("--h", type=_number(above=0), help="mesh size of a built-in shape, such as 0.02 or 1/64")
     add(

@@ -19,7 +19,12 @@ from .application import Application, load
 CHECKPOINT_FILE = "checkpoint.npz"
 PICTURE_FILE = "solution.png"
 
-_SHAPES = {"square": geometry.unit_square, "disc": geometry.unit_disc, "cube": geometry.unit_cube}
+_SHAPES = {
+    "interval": geometry.unit_interval,
+    "square": geometry.unit_square,
+    "disc": geometry.unit_disc,
+    "cube": geometry.unit_cube,
+}
 _DEFAULT_SHAPE = "square"
 _DEFAULT_H = 1 / 32
 _WORLD = MPI.COMM_WORLD
