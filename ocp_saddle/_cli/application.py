@@ -6,6 +6,7 @@ import importlib.machinery
 import importlib.util
 import inspect
 import math
+import os
 import pkgutil
 import sys
 import traceback
@@ -67,10 +68,15 @@ def load(name: str) -> Application:
         return Application(name.replace("_", "-"), Path(str(module.__file__)), module)
     file = Path(name)
     if file.suffix.lower() != ".py":
+        if os.path.isfile(f"{name}.py"):
+            raise InputError(f"unknown application {name!r} (did you mean {name}.py?)")
         choices = _choices(name, built_in_names())
-        raise InputError(f"unknown application {name!r}{choices}; or give a FILE.py")
+        example = f"{name}.py" if file.name and not file.suffix else "FILE.py"
+        raise InputError(f"unknown application {name!r}{choices}; or give a file, as in {example}")
     if not file.is_file():
-        raise InputError(f"{file}: no such file")
+        built_in = file.stem.replace("_", "-")
+        hint = f" (did you mean the built-in {built_in}?)" if built_in in built_in_names() else ""
+        raise InputError(f"{file}: no such file{hint}")
     with _blamed_on(file):
         module = _run_file(file.absolute())
     if not callable(getattr(module, "build", None)):

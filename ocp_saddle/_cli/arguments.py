@@ -3,7 +3,10 @@
 import argparse
 import ast
 import contextlib
+import difflib
 import math
+import re
+import shlex
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -25,8 +28,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args, unknown = _parser().parse_known_args(argv[:split])
     args.petsc = list(argv[split + 1 :])
     if unknown:
-        is_petsc = unknown[0].startswith("-") and not unknown[0].startswith("--")
-        hint = "PETSc options go after --" if is_petsc else "see ocp-saddle solve --help"
+        hint = _hint(unknown[0], argv[:split])
         raise InputError(f"unknown option or argument: {' '.join(unknown)} ({hint})")
     if args.petsc and not args.petsc[0].startswith("-"):
         raise InputError(f"a PETSc option starts with a dash, but {args.petsc[0]} follows --")
@@ -36,6 +38,30 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         option = "--resume" if args.resume else "--checkpoint-interval"
         raise InputError(f"{option} needs --out DIR, the folder of the checkpoint")
     return args
+
+
+def _hint(word: str, argv: Sequence[str]) -> str:
+    """What the user may have meant by a word that is no option."""
+    written, equals, value = word.partition("=")
+    name = written.lstrip("-").replace("-", "_")
+    if not name.isidentifier() or (written == name and not equals):
+        return "see ocp-saddle solve --help"
+    if not equals:
+        following = [*argv, "--"][argv.index(word) + 1]
+        value = "" if re.match(r"--|-(?!inf)[a-zA-Z]", following) else following
+    assignment = shlex.quote(f"{name}={value or 'VALUE'}")
+    hint = f"for a parameter of the application, write --set {assignment}"
+    if close := difflib.get_close_matches(f"--{written.lstrip('-')}", _option_names(), 1, 0.85):
+        return f"did you mean {close[0]}? Or, {hint}"
+    is_petsc = word.startswith("-") and not word.startswith("--")
+    return f"PETSc options go after --; {hint}" if is_petsc else hint
+
+
+def _option_names() -> list[str]:
+    names: list[str] = []
+    for add_options in (_add_problem_options, _add_solver_options, _add_output_options):
+        add_options(lambda name, **_: names.append(name))
+    return names
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,5 +1,6 @@
 """The command `solve`: from application and mesh to the files of a result."""
 
+import os
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, TextIO
@@ -72,7 +73,9 @@ def _choose_mesh(args: Namespace, application: Application) -> tuple[str, float 
         own_h = getattr(application.module, "H", _DEFAULT_H) if mesh == own else _DEFAULT_H
         return mesh, args.h or own_h
     if not Path(mesh).suffix:
-        raise InputError(f"unknown mesh {mesh!r}: give {', '.join(_SHAPES)} or a mesh file")
+        files = [mesh + end for end in (".msh", ".xdmf", ".geo") if os.path.isfile(mesh + end)]
+        hint = f" (did you mean {files[0]}?)" if files else ""
+        raise InputError(f"unknown mesh {mesh!r}{hint}: give {', '.join(_SHAPES)} or a mesh file")
     if args.h is not None:
         raise InputError(f"--h is for the built-in shapes; use --refine to refine {mesh}")
     return mesh, None
