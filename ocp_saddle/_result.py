@@ -23,6 +23,7 @@ class Step:
     inner_iterations: tuple[int, ...]
     seconds: float
     accepted: bool
+    barrier: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Result:
     control_active: Function = field(repr=False)
     history: list[Step] = field(repr=False)
     notes: list[str] = field(default_factory=list)
+    control_bounds: tuple[Function, Function] | None = field(default=None, repr=False)
+    state_bounds: tuple[Function, Function] | None = field(default=None, repr=False)
 
     @property
     def outer_iterations(self) -> int:

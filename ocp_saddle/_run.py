@@ -158,6 +158,9 @@ class _Run(ExitStack):
             density = multiplier(nodes, values, load) / nodes.lumped
             for suffix, nodal in (("multiplier", density), ("active", np.sign(density))):
                 fields[f"{name}_{suffix}"] = _like(fields[name], nodal, f"{name}_{suffix}")
+            fields[f"{name}_bounds"] = tuple(
+                _like(fields[name], side, f"{name}_bound") for side in (nodes.lower, nodes.upper)
+            )
         residual = f"residual {optimality.residual:.1e}"
         return Result(
             converged=verdict is None,

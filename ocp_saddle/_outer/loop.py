@@ -135,6 +135,7 @@ class Homotopy:
             inner_iterations=tuple(self._solver.iterations[solves:]),
             seconds=time.perf_counter() - began,
             accepted=accepted,
+            barrier=before.slacks is not None,
         )
         if self._fallback is not None and trial.conflicting and not self._fallback.used:
             self._switch_to(self._fallback.start_barrier(self._scales))
