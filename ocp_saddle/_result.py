@@ -70,8 +70,10 @@ class Result:
 
         save(self, directory, parameters=parameters)
 
-    def plot(self, path: str | PathLike[str]) -> None:
+    def plot(
+        self, path: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
+    ) -> None:
         """Draw state, control, active sets and convergence into an image file. Collective."""
         from ._plot import plot
 
-        plot(self, path)
+        plot(self, path, parameters=parameters)
