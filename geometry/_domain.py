@@ -12,6 +12,7 @@ from ocp_saddle._errors import InputError
 
 from ._groups import Group
 from ._measure import GroupMeasure, flattened
+from ._names import remember
 from ._parts import Cells, Facets
 from ._prolongation import Prolongation
 from ._reference import NODE_COUNTS
@@ -37,6 +38,7 @@ class Domain:
             raise InputError(f"the cell type {cell_shape(mesh)} is not supported")
         self._cells = cells = tagged_cells(mesh, cell_tags)
         self._facets = facets = tagged_facets(mesh, facet_tags)
+        remember(facets)
         self.mesh = mesh
         self.dx = GroupMeasure("dx", mesh.ufl_domain(), cells.subdomain)
         self.ds = GroupMeasure("ds", mesh.ufl_domain(), facets.exterior_subdomain)

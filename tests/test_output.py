@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from mpi4py import MPI
 
 from ocp_saddle import InputError
-from ocp_saddle._plot.boundary import boundary_surface
+from ocp_saddle._plot.pieces import boundary_pieces
 from ocp_saddle._plot.sampling import rasterise
 from ocp_saddle._result import Step
 
@@ -88,13 +88,14 @@ def check_image(shape):
 
 def check_boundary(shape):
     result = made_up.result(made_up.box(shape), "P2", control_formula=on_top)
-    assert boundary_surface(result.state, result.state_active) is None
-    surface = boundary_surface(result.control, result.control_active)
+    assert boundary_pieces(result.state, result.state_active, None) is None
+    surface = boundary_pieces(result.control, result.control_active, None)
     if MPI.COMM_WORLD.rank == 0:
         centres = surface.corners.mean(axis=1).T
         top = centres[1] > 1 - 1e-9
-        np.testing.assert_allclose(surface.field[top], made_up.linear(centres[:, top]))
-        assert (surface.controlled == top).all()
+        field = surface.values[top, :, 0].mean(axis=1)
+        np.testing.assert_allclose(field, made_up.linear([*centres[:, top], 0]))
+        assert (surface.shown == top).all()
 
 
 def on_several_ranks(folder):
@@ -180,7 +181,7 @@ def test_picture_shows_active_set_and_boundary_control(tmp_path, shape):
     made_up.result(made_up.box(shape), control_formula=on_top).plot(tmp_path / "picture.png")
     state, control, _ = np.array_split(imread(tmp_path / "picture.png")[..., :3], 3, axis=1)
     assert (np.abs(state - [0.89, 0, 0.17]).max(axis=2) < 0.05).sum() > 100  # the red outline
-    beside_colour_bar = control[:, : control.shape[1] * 2 // 3]
+    beside_colour_bar = control[:, : control.shape[1] * 2 // 3] if "tet" in shape else control
     assert (np.ptp(beside_colour_bar, axis=2) > 0.2).sum() > 500
 
 

@@ -56,7 +56,7 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
             json_stream.flush()
         if folder is not None:
             _output.save(result, folder, parameters=parameters, command=command)
-            _plot.plot(result, folder / PICTURE_FILE)
+            _plot.plot(result, folder / PICTURE_FILE, parameters=parameters)
             files = f"{_output.FIELDS_FILE}, {PICTURE_FILE} and {_output.SUMMARY_FILE}"
             _say(args, f"wrote {files} to {folder}")
         stop_requested()  # swallow a late signal: the run is ending anyway

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from scipy.spatial import Delaunay
 
 from .._output.grid import Grid, is_cellwise
+from .bounds import Pair
 
 _PIXELS = 450
 _CANDIDATES_AT_ONCE = 1 << 19
@@ -29,6 +30,12 @@ class Layer:
     def of(cls, grid: Grid, field: Function, active: Function) -> "Layer":
         values = np.column_stack([grid.sample(field), grid.sample_active_set(active)])
         return cls(values, is_cellwise(field))
+
+    def with_bounds(self, grid: Grid, bounds: Pair | None) -> "Layer":
+        """With two more columns, the lower and the upper bound."""
+        none = [np.full(len(self.values), np.nan)] * 2
+        columns = none if bounds is None else [grid.sample(bound) for bound in bounds]
+        return Layer(np.column_stack([self.values, *columns]), self.cellwise)
 
     def at_corners(self, cells: np.ndarray, simplices: np.ndarray) -> np.ndarray:
         """Rows of `values` for the nodes of simplices, each of which lies in one of `cells`."""
@@ -50,6 +57,9 @@ class Image:
 
 def reference_simplices(grid: Grid) -> np.ndarray:
     """Simplices that fill the reference cell, as rows of its nodes."""
+    if grid.shape == "interval":
+        order = np.argsort(grid.reference_nodes[:, 0])
+        return np.column_stack([order[:-1], order[1:]])
     simplices = Delaunay(grid.reference_nodes).simplices
     corners = grid.reference_nodes[simplices]
     return simplices[np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > 1e-9]
