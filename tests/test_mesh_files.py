@@ -150,8 +150,11 @@ def test_msh_with_overlapping_and_interior_groups(tmp_path, version, binary, cap
     check_plate(domain)
 
 
-def test_partitioned_msh(tmp_path):
-    check_plate(read_mesh(write_msh(tmp_path / "plate.msh", PLATE + GROUPS, partitions=3)))
+@pytest.mark.parametrize(("version", "binary"), [(2.2, False), (2.2, True), (4.1, False)])
+def test_partitioned_msh(tmp_path, plate, version, binary):
+    domain = read_mesh(write_msh(tmp_path / "plate.msh", PLATE + GROUPS, version, binary, 3))
+    check_plate(domain)
+    assert repr(domain) == repr(plate)
 
 
 def test_geo_and_its_refinement(plate):
@@ -189,8 +192,7 @@ def test_second_order_cells_keep_their_curves(tmp_path, cell):
     assert domain.mesh.topology.cell_name() == cell
     measure = integral(1 * domain.dx(degree=6))
     assert measure == pytest.approx(exact, rel=1e-3)
-    encoding = "ASCII" if cell == "hexahedron" else "HDF5"  # DOLFINx 0.5 cannot read the other
-    copy = read_mesh(write_xdmf(tmp_path / "round.xdmf", domain, encoding))
+    copy = read_mesh(write_xdmf(tmp_path / "round.xdmf", domain))
     assert integral(1 * copy.refine().dx(degree=6)) == pytest.approx(measure, rel=1e-12)
 
 
@@ -212,6 +214,33 @@ def test_xdmf_with_lines_and_cells_in_one_grid(tmp_path):
     assert integral(1 * domain.dx(8) + 10 * domain.ds(5)) == pytest.approx(10.5)
 
 
+def with_attributes(*attributes):
+    """INLINE with other cell data, each given by its DataItem's settings and its numbers."""
+    text = "".join(
+        f'<Attribute Name="a" Center="Cell"><DataItem Dimensions="3" {kind}>{numbers}</DataItem>'
+        "</Attribute>"
+        for kind, numbers in attributes
+    )
+    return re.sub("(?s)<Attribute.*</Attribute>", text, INLINE)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "groups"),
+    [
+        ([("", "5.0 7.0 8e0")], "7, 8, "),
+        ([('DataType="Float"', "5 7 8")], "7, 8, "),
+        ([("", "0.5 7 8")], ""),
+        ([("", "nan 7 1e300")], ""),
+        ([("", "0.5 1 2"), ('NumberType="Float"', "5 7 8")], "7, 8, "),
+        ([("", "1 1 1"), ('DataType="Int"', "5 7 8")], "7, 8, "),
+        ([('DataType="Float" Format="Binary"', "density.bin")], ""),
+    ],
+)
+def test_whole_floats_are_groups_and_other_floats_are_not(tmp_path, attributes, groups):
+    domain = read_mesh(write(tmp_path / "square.xdmf", with_attributes(*attributes)))
+    assert f"cell groups {groups}'domain'" in repr(domain)
+
+
 FAULTS = {
     "empty.msh": ("", "is empty"),
     "square.vtu": (BY_HAND, r"must end in \.msh, \.geo or \.xdmf"),
@@ -229,6 +258,8 @@ FAULTS = {
     "quad8.geo": (CURVED["quadrilateral"][0] + "Mesh.SecondOrderIncomplete = 1;\n", "8 nodes"),
     "cut.xdmf": (INLINE[:200], "cut off"),
     "none.xdmf": ("<Xdmf><Domain/></Xdmf>", "no cells"),
+    "half.xdmf": (INLINE.replace("5 7 8", "5 7.5 8"), "not whole"),
+    "bare.xdmf": (re.sub("(?s)<Geometry.*</Geometry>", "", INLINE), "no nodes"),
     "short.xdmf": (INLINE.replace("0 2 3<", "0 2<"), "11 numbers"),
     "lost.xdmf": (INLINE.replace("0 2 3<", "0 2 4<"), "node that does not exist"),
 }
@@ -254,6 +285,8 @@ def test_msh_cut_off_anywhere_is_refused(tmp_path, binary, capfd):
 
 def test_damaged_hdf5_is_refused(tmp_path, plate, capfd):
     file, data = write_xdmf(tmp_path / "plate.xdmf", plate), tmp_path / "plate.h5"
+    other = write(tmp_path / "other.xdmf", file.read_text().replace("/geometry<", "/nodes<"))
+    check_refusal(other, "plate.h5 has no array of numbers called .*/nodes", capfd)
     write(data, data.read_bytes()[:2000])
     check_refusal(file, "plate.h5 is damaged", capfd)
     data.unlink()
