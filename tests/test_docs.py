@@ -1,12 +1,10 @@
 """The manual's examples run and print what it says, and its links lead somewhere."""
 
 import re
-from pathlib import Path
 
 import pytest
+from manual import PAGES, ROOT, save_files
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
 
 
@@ -17,6 +15,7 @@ def by_name(pages):
 @by_name([page for page in PAGES if EXAMPLE.search(page.read_text())])
 def test_examples(page, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(save_files(tmp_path))
     names = {}
     for code, printed in EXAMPLE.findall(page.read_text()):
         exec(code, names)
