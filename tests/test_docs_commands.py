@@ -38,6 +38,7 @@ def own_files(tmp_path_factory):
 
 def execute(command, folder):
     environment = child_environment(2)
+    environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # else a busy machine stalls two ranks
     # The suite must not start itself again.
     environment["PYTEST_ADDOPTS"] = shlex.join([f"{ROOT}/tests/test_docs.py::test_links"])
     with subprocess.Popen(
