@@ -4,6 +4,7 @@ It imports nothing from the package, which would start MPI.
 """
 
 import pickle
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -78,12 +79,24 @@ def msh2(file: str) -> None:
     gmsh.merge(file)
 
 
+def _before_partitioning(dim: int, group: int) -> int:
+    """Without Mesh.PartitionOldStyleMsh2, gmsh saves a group for each partition of each group.
+
+    A cut between partitions was in no group, though it is named after that of its cells.
+    """
+    name = gmsh.model.getPhysicalName(dim, group)
+    if piece := re.fullmatch(r"_part\{([\d,]+)\}_physical\{(\d+)\}_dim\{\d\}", name):
+        return 0 if "," in piece[1] else int(piece[2])
+    return group
+
+
 def _blocks(entities_are_groups: bool) -> list[tuple[str, Any, int, list[int]]]:
     """The type's name, the nodes, the dimension and the groups of each run of like elements."""
     model, blocks = gmsh.model, []
     for dim, entity in model.getEntities():
         tags = [entity] if entities_are_groups else model.getPhysicalGroupsForEntity(dim, entity)
-        groups = [abs(int(tag)) for tag in tags if tag]
+        numbers = (_before_partitioning(dim, abs(int(tag))) for tag in tags)
+        groups = [number for number in numbers if number]
         for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
             name, _, _, width, *_ = model.mesh.getElementProperties(kind)
             blocks.append((name, nodes.reshape(-1, width), dim, groups))

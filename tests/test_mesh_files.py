@@ -150,9 +150,14 @@ def test_msh_with_overlapping_and_interior_groups(tmp_path, version, binary, cap
     check_plate(domain)
 
 
-@pytest.mark.parametrize(("version", "binary"), [(2.2, False), (2.2, True), (4.1, False)])
-def test_partitioned_msh(tmp_path, plate, version, binary):
-    domain = read_mesh(write_msh(tmp_path / "plate.msh", PLATE + GROUPS, version, binary, 3))
+@pytest.mark.parametrize(
+    ("version", "binary", "old_style"),
+    [(2.2, False, 1), (2.2, True, 1), (2.2, False, 0), (4.1, False, 1)],
+)
+def test_partitioned_msh(tmp_path, plate, version, binary, old_style):
+    script = f"{PLATE}{GROUPS}Mesh.PartitionOldStyleMsh2 = {old_style};"
+    domain = read_mesh(write_msh(tmp_path / "plate.msh", script, version, binary, 3))
+    assert len(domain.facets("ends")) == len(plate.facets("ends"))
     check_plate(domain)
     assert repr(domain) == repr(plate)
 
