@@ -23,6 +23,7 @@ class Step:
     inner_iterations: tuple[int, ...]
     seconds: float
     accepted: bool
+    barrier: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Result:
     control_active: Function = field(repr=False)
     history: list[Step] = field(repr=False)
     notes: list[str] = field(default_factory=list)
+    control_bounds: tuple[Function, Function] | None = field(default=None, repr=False)
+    state_bounds: tuple[Function, Function] | None = field(default=None, repr=False)
 
     @property
     def outer_iterations(self) -> int:
@@ -67,8 +70,10 @@ class Result:
 
         save(self, directory, parameters=parameters)
 
-    def plot(self, path: str | PathLike[str]) -> None:
+    def plot(
+        self, path: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
+    ) -> None:
         """Draw state, control, active sets and convergence into an image file. Collective."""
         from ._plot import plot
 
-        plot(self, path)
+        plot(self, path, parameters=parameters)

@@ -1,5 +1,6 @@
 """The command `solve`: from application and mesh to the files of a result."""
 
+import os
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, TextIO
@@ -19,7 +20,12 @@ from .application import Application, load
 CHECKPOINT_FILE = "checkpoint.npz"
 PICTURE_FILE = "solution.png"
 
-_SHAPES = {"square": geometry.unit_square, "disc": geometry.unit_disc, "cube": geometry.unit_cube}
+_SHAPES = {
+    "interval": geometry.unit_interval,
+    "square": geometry.unit_square,
+    "disc": geometry.unit_disc,
+    "cube": geometry.unit_cube,
+}
 _DEFAULT_SHAPE = "square"
 _DEFAULT_H = 1 / 32
 _WORLD = MPI.COMM_WORLD
@@ -31,16 +37,18 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
     application = load(args.application)
     parameters = application.parameters(dict(args.assignments))
     mesh, h = _choose_mesh(args, application)
+    facets = _choose_facets(args, application, mesh)
     folder = args.out or (None if args.json else Path("results", application.name))
     if args.resume:
         _checkpoint.read_scalars(args.out / CHECKPOINT_FILE, _WORLD)  # refuse before meshing
     if folder is not None:
         _check_folder(folder, with_checkpoint=args.out is not None)
-    domain = geometry.read_mesh(mesh) if h is None else _SHAPES[mesh](h)
+    domain = geometry.read_mesh(mesh, facets=facets) if h is None else _SHAPES[mesh](h)
     _say(args, _headline(application, parameters, mesh, h))
     result, complaint = _optimise(args, application, domain, parameters)
-    command = {"application": args.application, "mesh": mesh, "h": h, "refine": args.refine}
-    command |= {"rtol": args.rtol, "max_outer": args.max_outer, "petsc_options": args.petsc}
+    command = {"application": args.application, "mesh": mesh, "facets": facets, "h": h}
+    command |= {"refine": args.refine, "rtol": args.rtol, "max_outer": args.max_outer}
+    command |= {"petsc_options": args.petsc}
     with watch_signals(_WORLD) as stop_requested:
         # Quickest first: after a signal, the launcher may soon kill the job.
         if json_stream is not None and _WORLD.rank == 0:
@@ -48,7 +56,7 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
             json_stream.flush()
         if folder is not None:
             _output.save(result, folder, parameters=parameters, command=command)
-            _plot.plot(result, folder / PICTURE_FILE)
+            _plot.plot(result, folder / PICTURE_FILE, parameters=parameters)
             files = f"{_output.FIELDS_FILE}, {PICTURE_FILE} and {_output.SUMMARY_FILE}"
             _say(args, f"wrote {files} to {folder}")
         stop_requested()  # swallow a late signal: the run is ending anyway
@@ -65,10 +73,22 @@ def _choose_mesh(args: Namespace, application: Application) -> tuple[str, float 
         own_h = getattr(application.module, "H", _DEFAULT_H) if mesh == own else _DEFAULT_H
         return mesh, args.h or own_h
     if not Path(mesh).suffix:
-        raise InputError(f"unknown mesh {mesh!r}: give {', '.join(_SHAPES)} or a mesh file")
+        files = [mesh + end for end in (".msh", ".xdmf", ".geo") if os.path.isfile(mesh + end)]
+        hint = f" (did you mean {files[0]}?)" if files else ""
+        raise InputError(f"unknown mesh {mesh!r}{hint}: give {', '.join(_SHAPES)} or a mesh file")
     if args.h is not None:
         raise InputError(f"--h is for the built-in shapes; use --refine to refine {mesh}")
     return mesh, None
+
+
+def _choose_facets(args: Namespace, application: Application, mesh: str) -> str | None:
+    """The application's FACETS belong to its own MESH."""
+    facets, own = args.facets, getattr(application.module, "FACETS", None)
+    if facets is None and args.mesh is None and own is not None:
+        facets = str(application.file.parent / own)
+    if facets is not None and mesh in _SHAPES:
+        raise InputError(f"the facet file {facets} needs its mesh: add --mesh FILE")
+    return facets
 
 
 def _check_folder(folder: Path, *, with_checkpoint: bool) -> None:

@@ -243,6 +243,7 @@ class Homotopy:
             inner_iterations=tuple(self._solver.iterations[solves:]),
             seconds=time.perf_counter() - began,
             accepted=accepted,
+            barrier=before.slacks is not None,
         )
         if os.environ.get("DBG"): print("   ", self.iterate.slacks is not None, trial.length, trial.strain, trial.modelled, self.control.convexity, "w_u", self._scales.w_u, "gain", self._scales.gain)
         if self._fallback is not None and not self._fallback.used and (trial.conflicting or os.environ.get("EARLY", "1") == "1" and self._kind == "cold" and self._problem.linear_pde and self._sets_may_conflict()):
