@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 # A library that was built with MPI must not take the child for a rank of this job.
 _LAUNCHER_VARIABLES = ("OMPI_", "PMI_", "PMIX_")

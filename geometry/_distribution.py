@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from ocp_saddle._compat.mesh import create_mesh
-from ocp_saddle._parallel import collective_errors
+from ocp_saddle._base.parallel import collective_errors
+from ocp_saddle._discrete.compat.mesh import create_mesh
 
 from ._exchange import Lookup
 from ._groups import Groups

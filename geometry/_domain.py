@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
-from ocp_saddle._compat.mesh import cell_shape
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
+from ocp_saddle._discrete.compat.mesh import cell_shape
 
 from ._groups import Group
 from ._measure import GroupMeasure, flattened

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 from ._distribution import MeshArrays
 from ._groups import Groups, label_by_membership

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 from ._distribution import MeshArrays
 from ._elements import Block, Elements, facet_blocks, label_facets

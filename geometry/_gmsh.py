@@ -6,8 +6,8 @@ can crash on a damaged file. In a child, none of that reaches the caller or the 
 
 import numpy as np
 
-from ocp_saddle._compat.mesh import gmsh_node_order
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
+from ocp_saddle._discrete.compat.mesh import gmsh_node_order
 
 from ._child import ask
 from ._elements import Block, Elements

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 _CGROUPS = Path("/sys/fs/cgroup")
 

@@ -9,7 +9,7 @@ import re
 import tempfile
 from pathlib import Path
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 from ._elements import Elements
 from ._gmsh import run_gmsh

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 from ._groups import Group, Groups
 

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
-from ocp_saddle._compat.mesh import cell_dofs, cell_shape
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
+from ocp_saddle._discrete.compat.mesh import cell_dofs, cell_shape
 
 from ._exchange import Lookup
 from ._reference import basis_values

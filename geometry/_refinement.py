@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from ocp_saddle._compat import mesh as compat
-from ocp_saddle._errors import InputError
-from ocp_saddle._parallel import on_any_rank
+from ocp_saddle._base.errors import InputError
+from ocp_saddle._base.parallel import on_any_rank
+from ocp_saddle._discrete.compat import mesh as compat
 
 from ._distribution import MeshArrays, distribute, input_positions
 from ._exchange import Lookup, Route

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 from mpi4py import MPI
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 from ._distribution import MeshArrays, distribute, from_first_rank
 from ._domain import Domain, from_parts

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 from ._distribution import MeshArrays
 from ._reference import facet_vertices, lagrange

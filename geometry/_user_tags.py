@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ocp_saddle._compat.mesh import cell_shape
-from ocp_saddle._errors import InputError
-from ocp_saddle._parallel import collective_errors
+from ocp_saddle._base.errors import InputError
+from ocp_saddle._base.parallel import collective_errors
+from ocp_saddle._discrete.compat.mesh import cell_shape
 
 from ._groups import Groups
 from ._parts import Cells, Facets, cell_facets, local_count

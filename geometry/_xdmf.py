@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ocp_saddle._compat.mesh import vtk_node_order
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
+from ocp_saddle._discrete.compat.mesh import vtk_node_order
 
 from ._elements import Block, Elements
 from ._reference import NODE_COUNTS

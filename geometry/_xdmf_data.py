@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ocp_saddle._errors import InputError
+from ocp_saddle._base.errors import InputError
 
 from ._child import ask
 

@@ -4,7 +4,7 @@ import contextlib
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._errors import (
+from ._base.errors import (
     ConvergenceError,
     Error,
     InfeasibleError,
@@ -18,11 +18,11 @@ with contextlib.suppress(ImportError, RuntimeError):
     importlib.import_module("mpi4py.MPI")
 
 if TYPE_CHECKING:
-    from ._forward import solve_linear
-    from ._helpers import constant, dirichlet, function
-    from ._problem import ControlProblem
-    from ._refinement import solve_refined
-    from ._result import Result
+    from ._api.forward import solve_linear
+    from ._api.helpers import constant, dirichlet, function
+    from ._api.problem import ControlProblem
+    from ._api.refinement import solve_refined
+    from ._api.result import Result
 
 __version__ = "0.1.0"
 
@@ -44,19 +44,21 @@ __all__ = [
 
 # Loaded on first use: linalg must work without DOLFINx, and the command line must start PETSc.
 _LAZY = {
-    "ControlProblem": "._problem",
-    "Result": "._result",
-    "constant": "._helpers",
-    "dirichlet": "._helpers",
-    "function": "._helpers",
-    "solve_linear": "._forward",
-    "solve_refined": "._refinement",
+    "ControlProblem": "._api.problem",
+    "Result": "._api.result",
+    "constant": "._api.helpers",
+    "dirichlet": "._api.helpers",
+    "function": "._api.helpers",
+    "solve_linear": "._api.forward",
+    "solve_refined": "._api.refinement",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
-        importlib.import_module("._compat", __name__)  # first: it refuses an unsupported DOLFINx
+        importlib.import_module(
+            "._discrete.compat", __name__
+        )  # first: it refuses an unsupported DOLFINx
         return getattr(importlib.import_module(_LAZY[name], __name__), name)
     if name in ("forms", "geometry", "linalg"):
         return importlib.import_module(f".{name}", __name__)

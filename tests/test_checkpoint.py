@@ -11,9 +11,9 @@ import pytest
 from mpi4py import MPI
 
 from ocp_saddle import InputError, _checkpoint, geometry
-from ocp_saddle._checkpoint import archive
-from ocp_saddle._compat.fem import is_continuous
-from ocp_saddle._compat.mesh import cell_dofs
+from ocp_saddle._discrete.compat.fem import is_continuous
+from ocp_saddle._discrete.compat.mesh import cell_dofs
+from ocp_saddle._io.checkpoint import archive
 
 HERE = Path(__file__).parent
 ELEMENTS = ("P1", "P2", "DG0", "DG1")

@@ -33,7 +33,7 @@ def build(domain, alpha=settings.ALPHA, label="none"):
 # Waits after the first checkpoint, so that the signal arrives in mid-solve.
 SLOW = """
 import pathlib, time
-from ocp_saddle import _checkpoint
+from ocp_saddle._io import checkpoint as _checkpoint
 from ocp_saddle.forms.state_constraints import MESH, build
 
 def save_and_linger(*args, save=_checkpoint.save):

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from mpi4py import MPI
 
-from ocp_saddle._interrupt import watch_signals
+from ocp_saddle._base.interrupt import watch_signals
 
 WORLD = MPI.COMM_WORLD
 
 ONE_RANK_IS_SIGNALLED = """
 import ctypes, signal
-from ocp_saddle._interrupt import watch_signals
+from ocp_saddle._base.interrupt import watch_signals
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -58,7 +58,7 @@ for settings in ({"schur": {"state": signalling}}, {}):
 # Like a factorisation, the second lock stays in C whatever signal arrives.
 STUCK_IN_C = """
 import ctypes
-from ocp_saddle._interrupt import watch_signals
+from ocp_saddle._base.interrupt import watch_signals
 from mpi4py import MPI
 
 libc, mutex = ctypes.CDLL(None), ctypes.create_string_buffer(128)

@@ -12,8 +12,8 @@ from test_mesh_files import PLATE, integral, write, write_msh
 from test_output import read_vtu
 
 import ocp_saddle as ocp
-from ocp_saddle._plot import views
-from ocp_saddle._plot.curve import unroll
+from ocp_saddle._io.plot import views
+from ocp_saddle._io.plot.curve import unroll
 from ocp_saddle.geometry import read_mesh, unit_interval
 
 ROD = """

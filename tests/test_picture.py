@@ -7,11 +7,11 @@ from matplotlib.colors import to_rgb
 from mpi4py import MPI
 from test_mesh_files import write
 
-from ocp_saddle._plot import views
-from ocp_saddle._plot.curve import unroll
-from ocp_saddle._plot.figure import draw
-from ocp_saddle._plot.style import COLOURS
-from ocp_saddle._result import Step
+from ocp_saddle._api.result import Step
+from ocp_saddle._io.plot import views
+from ocp_saddle._io.plot.curve import unroll
+from ocp_saddle._io.plot.figure import draw
+from ocp_saddle._io.plot.style import COLOURS
 from ocp_saddle.geometry import read_mesh, unit_interval, unit_square
 
 FRAME = """SetFactory("OpenCASCADE");

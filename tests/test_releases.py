@@ -46,5 +46,5 @@ def test_the_command_line_refuses_in_one_line(mpirun, pretend):
 @pytest.mark.parametrize("version", ["0.5.2", "0.9.0.post1", "0.10.0", "0.12.0.dev0", "1.0"])
 def test_the_other_releases_are_accepted(mpirun, pretend, version):
     pretend(version)
-    done = mpirun(1, "-c", TRY_EACH, "import ocp_saddle._compat")
+    done = mpirun(1, "-c", TRY_EACH, "import ocp_saddle._discrete.compat")
     assert done.stdout == "accepted\n", done.stderr

@@ -12,10 +12,10 @@ from dense_reference import COMM, assert_close, gathered, rerun_on_two_ranks
 from problems import assembled, square
 
 import ocp_saddle as ocp
-from ocp_saddle import _linear_system
-from ocp_saddle._compat.fem import assemble_matrix
-from ocp_saddle._jit import compile_form
-from ocp_saddle._statement.nodal import dirichlet_data, owned
+from ocp_saddle._discrete.compat.fem import assemble_matrix
+from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.nodal import dirichlet_data, owned
+from ocp_saddle._precondition import linear_system as _linear_system
 from ocp_saddle.linalg._options import options
 
 DEFAULTS = {

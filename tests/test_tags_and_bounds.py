@@ -7,8 +7,8 @@ from dense_reference import COMM, gathered
 from problems import poisson, square
 
 import ocp_saddle as ocp
-from ocp_saddle._statement.bounds import Bounds
-from ocp_saddle._statement.checks import check_statement
+from ocp_saddle._discrete.bounds import Bounds
+from ocp_saddle._discrete.checks import check_statement
 
 # isort: split
 from dolfinx import fem, mesh

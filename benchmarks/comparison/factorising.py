@@ -18,7 +18,7 @@ def _factorised(matrix: sparse.spmatrix, kind: str) -> Iterator[Callable[..., np
     from petsc4py import PETSc
 
     from ocp_saddle import linalg
-    from ocp_saddle._algebra import Scope, as_vec
+    from ocp_saddle._base.algebra import Scope, as_vec
     from ocp_saddle.linalg._options import options
 
     csr = matrix.tocsr()

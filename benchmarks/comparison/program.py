@@ -24,7 +24,7 @@ class Program:
     @classmethod
     def assemble(cls, problem: Any) -> "Program":
         """Of a linear-quadratic problem without Dirichlet conditions, on one rank."""
-        from ocp_saddle._statement.model import Model
+        from ocp_saddle._discrete.model import Model
 
         with Model(problem._statement) as model:
             values, derivatives = model.evaluate(model.guess), model.linearise(model.guess)

@@ -11,17 +11,17 @@ from petsc4py import PETSc
 
 import ocp_saddle as ocp
 from ocp_saddle import linalg
-from ocp_saddle._algebra import Scope, add
-from ocp_saddle._compat.mesh import create_mesh
-from ocp_saddle._fields import ActiveSet, Fields
-from ocp_saddle._linearisation import Curvature
-from ocp_saddle._restart import cold_start
-from ocp_saddle._scales import measure_scales
-from ocp_saddle._statement.model import Model
-from ocp_saddle._step.blocks import Damping, StepBlocks
-from ocp_saddle._step.lifted import Lifted
-from ocp_saddle._step.orders import Order, StateLast
-from ocp_saddle._step.schur import Effort
+from ocp_saddle._api.restart import cold_start
+from ocp_saddle._base.algebra import Scope, add
+from ocp_saddle._base.fields import ActiveSet, Fields
+from ocp_saddle._discrete.compat.mesh import create_mesh
+from ocp_saddle._discrete.model import Model
+from ocp_saddle._precondition.blocks import Damping, StepBlocks
+from ocp_saddle._precondition.lifted import Lifted
+from ocp_saddle._precondition.linearisation import Curvature
+from ocp_saddle._precondition.orders import Order, StateLast
+from ocp_saddle._precondition.scales import measure_scales
+from ocp_saddle._precondition.schur import Effort
 from ocp_saddle.geometry import Domain
 from ocp_saddle.linalg._options import options
 

@@ -8,7 +8,7 @@ import traceback
 from argparse import Namespace
 from collections.abc import Sequence
 
-from .._errors import Error
+from .._base.errors import Error
 from . import arguments, petsc
 from .process import Failure, Job, is_root, reserve_stdout, warn
 

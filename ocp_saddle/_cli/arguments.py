@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._errors import InputError
+from .._base.errors import InputError
 from .application import built_in_names
 
 

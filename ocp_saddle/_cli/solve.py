@@ -7,14 +7,17 @@ from typing import Any, TextIO
 
 from mpi4py import MPI
 
-from .. import _checkpoint, _output, _plot, geometry
-from .._errors import ConvergenceError, InputError
-from .._files import check_target
-from .._interrupt import watch_signals
-from .._jit import safe_compilation
-from .._output.summary import summarise, to_json
-from .._refinement import solve_refined
-from .._result import Result
+from .. import geometry
+from .._api.refinement import solve_refined
+from .._api.result import Result
+from .._base.errors import ConvergenceError, InputError
+from .._base.interrupt import watch_signals
+from .._discrete.jit import safe_compilation
+from .._io import checkpoint as _checkpoint
+from .._io import output as _output
+from .._io import plot as _plot
+from .._io.files import check_target
+from .._io.output.summary import summarise, to_json
 from .application import Application, load
 
 CHECKPOINT_FILE = "checkpoint.npz"

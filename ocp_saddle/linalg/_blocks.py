@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 from petsc4py import PETSc
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 
 def block_tridiagonal(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from .._errors import InputError
+from .._base.errors import InputError
 from ._checked import CheckedMinres
 from ._compose import Inverse
 from ._errors import python_errors_unwrapped

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from .._errors import InputError
+from .._base.errors import InputError
 from ._blocks import BlockVector
 from ._compose import Inverse, view_children
 

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 from petsc4py import PETSc
 
-from .._errors import InputError
+from .._base.errors import InputError
 from ._compose import Inverse
 from ._options import options
 

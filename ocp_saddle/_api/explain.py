@@ -1,0 +1,74 @@
+"""Says in words how a problem's steps will be solved."""
+
+from .._discrete.model import Model, Statement
+from .._io.progress import describe_solver
+from .._precondition.lifted import Lifted
+from .._precondition.linearisation import Curvature, Linearisation
+from .._precondition.orders import Order, choose_order
+from .._precondition.scales import measure_scales
+from .._precondition.schur import has_strips
+from .restart import cold_start
+from .run import check_liftable
+from .settings import Settings
+
+
+def explain(statement: Statement, settings: Settings) -> str:
+    with Model(statement) as model:
+        start = cold_start(model)
+        if settings.lifted:
+            check_liftable(model, start.x)
+        derivatives = model.linearise(start.x)
+        scales = measure_scales(derivatives, start.x, start.values)
+        order = Lifted if settings.lifted else choose_order(derivatives)
+        lines = [f"{'Linear-quadratic' if model.linear_quadratic else 'Nonlinear'} problem"]
+        for name, nodes in (("control f", model.control), ("state u", model.state)):
+            bounds = "with" if nodes.bounded else "without"
+            lines.append(f"  {name}: {nodes.count} free nodes, {bounds} bounds")
+        symmetry = "symmetric" if derivatives.symmetric else "not symmetric"
+        lines += [
+            f"  K = dF/du is {symmetry}; B = dF/df; H is the Hessian of J + F(p), p the adjoint",
+            f"  a smooth control moves the state by {scales.gain:.2g} times its own size",
+            f"Each step: {describe_solver(settings.preconditioner)}",
+            f"Block order: {order.label}",
+        ]
+        for name, (exact, approximation) in _blocks(order, derivatives).items():
+            if name in (settings.schur or {}):
+                approximation = "the user's own"
+            lines += [f'  "{name}": {exact}', f"      Schur approximation: {approximation}"]
+    return "\n".join(lines)
+
+
+def _blocks(order: type[Order], derivatives: Linearisation) -> dict[str, tuple[str, str]]:
+    penalty = " + M / lambda on active nodes" * (derivatives.state.bounded and order is not Lifted)
+    A_u = f"A_u = H_uu + lambda M{penalty}"
+    C = "C = mu M + B A_f^-1 B^T"
+    matching = "/ sqrt 2 with N = sqrt(A_u C) node by node; AMG on K + N"
+    if order is not Lifted and has_strips(derivatives):
+        matching += "; exact along the edges of active sets and subdomains"
+    inactive = " on inactive nodes" * derivatives.control.bounded
+    blocks = {"control": (f"A_f = H_ff + lambda M{inactive}", _definite("A_f", derivatives.H_ff))}
+    if not order.state_last:
+        return blocks | {
+            "state": (
+                A_u,
+                _definite("A_u", derivatives.H_uu) + ", floored where nothing is observed",
+            ),
+            "adjoint": (f"S = C + K A_u^-1 K^T, {C}", f"(K + N) A_u^-1 (K + N)^T {matching}"),
+        }
+    blocks["adjoint"] = (f"S_1 = {C}", "a weighted mass matrix; Chebyshev-Jacobi")
+    blocks["state"] = (f"S_2 = A_u + K^T C^-1 K, {A_u}", f"(K + N)^T C^-1 (K + N) {matching}")
+    if order is Lifted:
+        blocks["lifted_adjoint"] = (
+            "S_3 = mu M + M S_2^-1 M",
+            "M S_2^-1 M; Chebyshev-Jacobi on M and C",
+        )
+        blocks["lifted_state"] = (
+            "S_4 = lambda M + M S_3^-1 M on inactive nodes",
+            "that of S_2, with each factor kept to the inactive nodes",
+        )
+    return blocks
+
+
+def _definite(name: str, curvature: Curvature) -> str:
+    matrix = name if curvature.model is curvature.exact else f"a convex model of {name}"
+    return f"{'AMG' if curvature.stiff else 'Chebyshev-Jacobi'} on {matrix}"

@@ -1,0 +1,76 @@
+"""Solves from coarse to fine."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from .._base.algebra import log_stage
+from .._base.errors import InputError
+from .._io import checkpoint as _checkpoint
+from ..geometry._domain import Domain, prolong
+from ..geometry._refinement import check_refinement
+from .problem import ControlProblem
+from .restart import Restart
+from .result import Result
+from .settings import Settings
+
+_COARSE_RTOL = 1e-3  # a coarse solution differs from the next by far more
+
+
+def solve_refined(
+    build: Callable[..., ControlProblem],
+    domain: Any,
+    refinements: int,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Result:
+    """Solve `build(domain, **parameters)`, and again on each of `refinements` finer meshes.
+
+    Each solve starts from the state, control, adjoint and active sets of the one before. The other
+    keywords are those of `ControlProblem.solve`. The result is that of the finest mesh, except that
+    `seconds` counts all solves.
+    """
+    chosen = Settings.of(settings)
+    if not isinstance(domain, Domain):
+        raise InputError("solve_refined needs a geometry.Domain: wrap a mesh as Domain(mesh)")
+    check_refinement(domain.mesh, refinements)
+    first = _checkpoint_level(chosen, domain, refinements)
+    coarse, seconds, unread = None, 0.0, []
+    for level in range(refinements + 1):
+        domain = domain.refine() if level else domain
+        if level < first:
+            continue
+        problem = build(domain, **(parameters or {}))
+        if not isinstance(problem, ControlProblem):
+            raise InputError(f"build must return a ControlProblem, not {type(problem).__name__}")
+        rtol = chosen.rtol if level == refinements else max(chosen.rtol, _COARSE_RTOL)
+        here = replace(chosen, rtol=rtol, resume=chosen.resume and level == first)
+        outcome = problem._solve(here, coarse and _prolonged(coarse, problem, domain), level)
+        seconds += outcome.result.seconds
+        unread.append(outcome.unread_options)
+        if outcome.interrupted:
+            break
+        coarse = problem._restart  # None if the coarse problem had no solution
+    result, never_read = replace(outcome.result, seconds=seconds), frozenset.intersection(*unread)
+    return replace(outcome, result=result, unread_options=never_read).result_or_raise()
+
+
+def _checkpoint_level(settings: Settings, domain: Any, refinements: int) -> int:
+    if not settings.resume or settings.checkpoint is None:
+        return 0
+    level = int(_checkpoint.read_scalars(settings.checkpoint, domain.mesh.comm).get("level", 0))
+    if level > refinements:
+        raise InputError(
+            f"cannot resume from {settings.checkpoint}: it is from another mesh "
+            f"(refined {level} times, not {refinements})"
+        )
+    return level
+
+
+def _prolonged(coarse: Restart, problem: ControlProblem, domain: Any) -> Restart:
+    fine = replace(Restart.empty(problem.state, problem.control), lam=coarse.lam, refined=True)
+    with log_stage("transfer"):
+        for name, function in fine.fields.items():
+            prolong(domain, coarse.fields[name], function)
+    return fine

@@ -1,0 +1,40 @@
+"""The exceptions. Each is raised on every rank."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .._api.result import Result
+
+
+class Error(Exception):
+    """Base class of everything that ocp-saddle raises."""
+
+
+class InputError(Error, ValueError):
+    """A problem, mesh, file or setting is ill-formed or out of scope."""
+
+
+class ConvergenceError(Error):
+    """The iteration stopped short of the optimum. `result` holds the last iterate."""
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class InterruptError(ConvergenceError):
+    """A signal stopped the iteration. `signal` is its name: "SIGINT" or "SIGTERM"."""
+
+    def __init__(self, message: str, result: Result, signal: str) -> None:
+        super().__init__(message, result)
+        self.signal = signal
+
+
+class InfeasibleError(ConvergenceError):
+    """No control within its bounds gives a state that solves the PDE within the state bounds."""
+
+
+class UnboundedError(ConvergenceError):
+    """The objective decreases without limit."""

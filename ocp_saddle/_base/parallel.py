@@ -1,0 +1,31 @@
+"""Failures on one rank become failures on all."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from .errors import Error, InputError
+
+
+@contextmanager
+def collective_errors(comm: MPI.Comm, context: str = "") -> Iterator[None]:
+    """Raise an InputError on all ranks if the body, which must not communicate, fails on any.
+
+    The package's own messages pass unchanged; others get `context` and their type in front.
+    """
+    failure: Exception | None = None
+    message = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+        foreign = f"{context + ': ' if context else ''}{type(error).__name__}: {error}"
+        message = str(error) if isinstance(error, Error) else foreign
+    if comm.allreduce(failure is not None, op=MPI.LOR):
+        first = next(text for text in comm.allgather(message) if text is not None)
+        raise InputError(first) from failure
+
+
+def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))

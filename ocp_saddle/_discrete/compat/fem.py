@@ -1,0 +1,104 @@
+"""Spaces, boundary conditions, expressions and assembly."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import basix
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from ..jit import safe_compilation
+
+
+def _value(attribute: Any) -> Any:
+    """Many methods have become properties."""
+    return attribute() if callable(attribute) else attribute
+
+
+def function_space(mesh: Mesh, family: str, degree: int) -> Any:
+    create = getattr(fem, "functionspace", None) or fem.FunctionSpace
+    with safe_compilation():
+        return create(mesh, (family, degree))
+
+
+def is_scalar(space: Any) -> bool:
+    mixed = _value(space.ufl_element().num_sub_elements) > 0
+    shape = ufl.TestFunction(space).ufl_shape  # DOLFINx keeps moving `value_shape`
+    return not (mixed or shape or len(space.component()))
+
+
+def reference_element(space: Any) -> Any:
+    """The Basix element, or None if the space has none."""
+    try:
+        return space.element.basix_element
+    except (RuntimeError, ValueError):
+        return None
+
+
+def is_lagrange(space: Any) -> bool:
+    element = reference_element(space)
+    return element is not None and element.family == basix.ElementFamily.P
+
+
+def is_continuous(space: Any) -> bool:
+    element = reference_element(space)
+    return element.degree > 0 and not element.discontinuous
+
+
+def element_mass_matrix(space: Any) -> np.ndarray:
+    element = reference_element(space)
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
+    basis = np.asarray(element.tabulate(0, points)[0, :, :, 0])
+    return np.asarray(basis.T @ (np.asarray(weights)[:, None] * basis))
+
+
+def interpolation_points(space: Any) -> np.ndarray:
+    return np.asarray(_value(space.element.interpolation_points))
+
+
+def evaluate_in_cells(expression: fem.Expression, mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    takes_mesh = "mesh" in inspect.signature(expression.eval).parameters
+    return np.asarray(expression.eval(mesh, cells) if takes_mesh else expression.eval(cells))
+
+
+def is_dirichlet_condition(candidate: object) -> bool:
+    return isinstance(candidate, getattr(fem, "DirichletBC", None) or fem.DirichletBCMetaClass)
+
+
+def acts_on(condition: Any, space: Any) -> bool:
+    own = condition.function_space
+    return bool(space._cpp_object.contains(getattr(own, "_cpp_object", own)))
+
+
+def prescribes(condition: Any, function: fem.Function) -> bool:
+    """Whether the boundary values are this very Function."""
+    return getattr(condition.g, "_cpp_object", condition.g) is function._cpp_object
+
+
+def set_dirichlet_values(values: np.ndarray, condition: Any) -> None:
+    if hasattr(condition, "set"):
+        condition.set(values)
+    else:
+        fem.set_bc(values, [condition])
+
+
+def add_ghosts_to_owners(function: fem.Function) -> None:
+    modes = getattr(dolfinx.la, "InsertMode", None) or dolfinx.la.ScatterMode
+    function.x.scatter_reverse(modes.add)
+
+
+def assemble_matrix(form: fem.Form, matrix: PETSc.Mat | None = None) -> PETSc.Mat:
+    """Assemble into a new matrix, or overwrite `matrix`."""
+    if matrix is None:
+        matrix = dolfinx.fem.petsc.create_matrix(form)
+    else:
+        matrix.zeroEntries()
+    dolfinx.fem.petsc.assemble_matrix(matrix, form)
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,62 @@
+"""The first iterate: the user's guess, made to satisfy the Dirichlet conditions and the bounds."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import linalg
+from .._base.algebra import (
+    Array,
+    Scope,
+    add_diagonal,
+    as_vec,
+    diagonal_of,
+    largest,
+    scale,
+    times,
+    total,
+)
+from .._base.errors import InputError
+from .._base.fields import Evaluation, Fields
+from .model import Model
+
+
+def first_point(model: Model, f: Array, u: Array, p: Array) -> Fields:
+    for name, values in (("control", f), ("state", u)):
+        if total(model.comm, ~np.isfinite(values)):
+            raise InputError(f"the first guess for the {name} holds NaN or infinity")
+    free = model.state.free
+    jump = np.where(free, 0.0, model.dirichlet_values - u)
+    if model.laplace is not None and largest(model.comm, np.abs(jump)) > 0:
+        u = u + _harmonic_extension(model.laplace, jump, free, model.state.dimension)
+    u = np.where(free, model.state.clip(u), model.dirichlet_values)
+    return Fields(model.control.clip(f), u, p * free)
+
+
+def _harmonic_extension(laplace: PETSc.Mat, jump: Array, free: Array, dimension: int) -> Array:
+    """A jump at the boundary would be a poor place to linearise a nonlinear PDE."""
+    extension, layout = np.zeros_like(jump), laplace.getSizes()[0]
+    with Scope() as scope:
+        # The shift keeps a part of the mesh without Dirichlet nodes from making this singular.
+        shift = diagonal_of(laplace) * np.where(free, 1e-12, 1.0)
+        matrix = add_diagonal(scale(scope.own(laplace.copy()), free, free), shift)
+        inverse = scope.own(linalg.AMG(matrix, 6, dimension=dimension))
+        inverse.set_up("guess_")
+        b = scope.enter_context(as_vec(-times(laplace, jump) * free, layout, laplace.comm))
+        inverse.apply(b, scope.enter_context(as_vec(extension, layout, laplace.comm)))
+    return extension
+
+
+def check_finite(model: Model, point: Fields) -> Evaluation:
+    """Evaluate the first point, and refuse data that are NaN or infinite there."""
+    values = model.evaluate(point)
+    derivatives = model.linearise(point)
+    of_pde = [values.gradient.p, derivatives.K_diagonal]
+    of_objective = [values.objective, values.objective_by_f, values.objective_by_u]
+    of_either = [*values.gradient, derivatives.H_ff.exact_diagonal, derivatives.H_uu.exact_diagonal]
+    for name, parts in (("PDE", of_pde), ("objective", of_objective), ("derivatives", of_either)):
+        if total(model.comm, sum(np.count_nonzero(~np.isfinite(part)) for part in parts)):
+            raise InputError(
+                f"NaN or infinity in the {name} at the first guess: check the data, and that the "
+                "forms are defined and twice differentiable there"
+            )
+    return values

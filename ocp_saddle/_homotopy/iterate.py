@@ -1,0 +1,83 @@
+"""A point of the homotopy, with its active set and what the model gives there."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._base.algebra import Array, total
+from .._base.fields import ActiveSet, Evaluation, Fields, Nodes
+from .._precondition.linearisation import Linearisation
+from .._precondition.pde import PdeSolver
+
+
+class Problem(Protocol):
+    """What the loop needs to know of the discrete problem."""
+
+    control: Nodes
+    state: Nodes
+
+    @property
+    def linear_quadratic(self) -> bool: ...
+
+    @property
+    def linear_pde(self) -> bool: ...
+
+    def residual(self, point: Fields) -> Array: ...
+
+    def pde_solver(self, point: Fields, factorise: bool) -> PdeSolver: ...
+
+    def evaluate_afresh(self, point: Fields) -> Evaluation: ...
+
+    def evaluate(self, point: Fields) -> Evaluation: ...
+
+    def linearise(self, point: Fields) -> Linearisation: ...
+
+
+class Slacks(NamedTuple):
+    """The barrier's variables for one unknown, with a row for the lower and the upper bound."""
+
+    s: Array
+    z: Array  # zero where there is no bound
+    gap: Array  # distance to the bound minus s
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """`x.p` is the augmented adjoint y + rho M_Y^-1 r; `nu` is the assembled state multiplier."""
+
+    x: Fields
+    y: Array
+    nu: Array
+    active: ActiveSet
+    values: Evaluation
+    slacks: tuple[Slacks, Slacks] | None = None  # for control and state, once a barrier is used
+    modelled: bool = True  # whether the step to here followed its model
+
+
+def is_finite(problem: Problem, values: Evaluation) -> bool:
+    faults = sum(np.count_nonzero(~np.isfinite(part)) for part in values.gradient)
+    return total(problem.state.comm, faults) == 0 and bool(np.isfinite(values.objective))
+
+
+def control_active_set(nodes: Nodes, f: Array, gradient: Array) -> Array:
+    """Beyond a bound, or on it and pushed outwards. So no node jumps between the bounds."""
+    upper = (f > nodes.upper) | ((f == nodes.upper) & (gradient < 0))
+    lower = (f < nodes.lower) | ((f == nodes.lower) & ((gradient > 0) | (f == nodes.upper)))
+    return np.where(upper, 1, np.where(lower, -1, 0)).astype(np.int8)
+
+
+def state_active_set(nodes: Nodes, u: Array, nu: Array, before: Array) -> Array:
+    """Active nodes stay so while their multiplier has its sign; others join when out of bounds."""
+    violated = (u > nodes.upper).astype(np.int8) - (u < nodes.lower)
+    kept = np.where(nodes.lower == nodes.upper, np.where(nu < 0, -1, 1), before * (before * nu > 0))
+    return np.where(before != 0, kept, violated).astype(np.int8)
+
+
+def on_bounds(problem: Problem, iterate: Iterate) -> Fields:
+    """The point that is reported: within all bounds, and exactly on those that are active."""
+    f, u, p = iterate.x
+    if iterate.slacks is not None:
+        f = problem.control.bound_at(iterate.active.f, f)
+    u = problem.state.bound_at(iterate.active.u, u)
+    return Fields(problem.control.clip(f), problem.state.clip(u), p)

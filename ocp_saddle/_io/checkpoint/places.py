@@ -1,0 +1,72 @@
+"""Degrees of freedom identified by where they are, since all numbering depends on the ranks."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import Function
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from ..._discrete.compat.fem import add_ghosts_to_owners
+from ..._discrete.compat.mesh import cell_dofs, cell_nodes
+
+
+def places(space: Any) -> np.ndarray:
+    """A row for each owned degree of freedom: its point, then the mean centre of its cells.
+
+    The centre tells apart those that share a point: in a discontinuous space, or along a slit.
+    """
+    mesh, gdim = space.mesh, space.mesh.geometry.dim
+    cells = mesh.topology.index_map(mesh.topology.dim).size_local
+    owned = space.dofmap.index_map.size_local
+    dofs, nodes = cell_dofs(space)[:cells], cell_nodes(mesh)[:cells]
+    total = Function(space)
+
+    def sum_over_cells(values: np.ndarray) -> np.ndarray:
+        weights = np.repeat(values, dofs.shape[1])
+        total.x.array[:] = np.bincount(dofs.ravel(), weights, minlength=total.x.array.size)
+        add_ghosts_to_owners(total)
+        return total.x.array[:owned].copy()
+
+    count = sum_over_cells(np.ones(cells))
+    centre = [sum_over_cells(x[nodes].mean(axis=1)) / count for x in mesh.geometry.x.T[:gdim]]
+    return np.column_stack([space.tabulate_dof_coordinates()[:owned, :gdim], *centre])
+
+
+class Matcher:
+    """Picks, from blocks of saved rows, the values that belong to this rank's part of a space."""
+
+    def __init__(self, space: Any, columns: int) -> None:
+        self._places = places(space)
+        self._tolerance = _rounding_tolerance(space.mesh)
+        self._distance = np.full(len(self._places), np.inf)
+        self.values = np.zeros((len(self._places), columns))
+
+    def offer(self, block: np.ndarray) -> None:
+        saved, values = np.hsplit(block, [self._places.shape[1]])
+        theirs = self._within_box(saved, self._places)
+        ours = self._within_box(self._places, saved[theirs])
+        if ours.size == 0:
+            return
+        tree = KDTree(saved[theirs], balanced_tree=False)
+        distance, row = tree.query(self._places[ours], distance_upper_bound=self._tolerance)
+        closer = distance < self._distance[ours]
+        self._distance[ours[closer]] = distance[closer]
+        self.values[ours[closer]] = values[theirs[row[closer]]]
+
+    @property
+    def complete(self) -> bool:
+        return bool(np.isfinite(self._distance).all())
+
+    def _within_box(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        low = others.min(axis=0, initial=np.inf) - self._tolerance
+        high = others.max(axis=0, initial=-np.inf) + self._tolerance
+        return np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
+
+
+def _rounding_tolerance(mesh: Any) -> float:
+    x = mesh.geometry.x
+    box = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+    extent, distance_from_origin = box.sum(axis=0).max(), np.abs(box).max()
+    return float(1e-9 * extent + 1e-13 * distance_from_origin)

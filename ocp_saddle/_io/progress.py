@@ -1,0 +1,53 @@
+"""The table that a verbose solve prints, on rank 0."""
+
+from mpi4py import MPI
+
+from .._api.result import Result, Step
+from ..linalg import amg_backend
+
+_ROW = "{:>5} {:>9} {:>9} {:>16} {:>9} {:>9} {:>9} {:>8} {}"
+
+
+def describe_solver(preconditioner: str) -> str:
+    if preconditioner == "direct":
+        return "direct solves"
+    multigrid = "BoomerAMG" if amg_backend() == "hypre" else "GAMG (this PETSc has no hypre)"
+    return f"MINRES with {'P_k' if preconditioner == 'pk' else 'P_D'} and {multigrid}"
+
+
+class Progress:
+    def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
+        self._prints = verbose and comm.rank == 0
+        self._ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
+
+    def say(self, text: str) -> None:
+        if self._prints:
+            print(text.rstrip(), flush=True)
+
+    def header(self, state_nodes: int, preconditioner: str) -> None:
+        self.say(f"{state_nodes} state nodes, {self._ranks}, {describe_solver(preconditioner)}")
+        columns = ("step", "lambda", "residual", "objective", "active f", "active u", "MINRES")
+        self.say(_ROW.format(*columns, "time/s", ""))
+
+    def row(self, number: int, step: Step) -> None:
+        self.say(
+            _ROW.format(
+                number,
+                f"{step.lam:.1e}",
+                f"{step.residual:.2e}",
+                f"{step.objective:.9e}",
+                step.active_control,
+                step.active_state,
+                "+".join(map(str, step.inner_iterations)) or 0,
+                f"{step.seconds:.2f}",
+                "" if step.accepted else "rejected",
+            )
+        )
+
+    def summary(self, result: Result) -> None:
+        for note in result.notes:
+            self.say(f"note: {note}")
+        self.say(
+            f"{'converged' if result.converged else 'stopped'} after {result.outer_iterations} "
+            f"steps and {result.seconds:.2f} s, objective {result.objective:.10g}"
+        )
