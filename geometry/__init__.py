@@ -1,6 +1,6 @@
 """Meshes with named parts: four built-in shapes, the user's files and the user's own meshes."""
 
-from .. import _compat  # noqa: F401  (first: it refuses an unsupported DOLFINx)
+from .._discrete import compat  # noqa: F401  (first: it refuses an unsupported DOLFINx)
 from ._domain import Domain
 from ._read import read_mesh
 from ._shapes import unit_cube, unit_disc, unit_interval, unit_square

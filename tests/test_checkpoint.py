@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from ocp_saddle import InputError, _checkpoint, geometry
+from ocp_saddle import InputError, geometry
+from ocp_saddle._io import checkpoint as _checkpoint
 from ocp_saddle._discrete.compat.fem import is_continuous
 from ocp_saddle._discrete.compat.mesh import cell_dofs
 from ocp_saddle._io.checkpoint import archive

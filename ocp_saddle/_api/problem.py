@@ -84,8 +84,10 @@ class ControlProblem:
         if self.state.function_space.mesh.comm.rank == 0:
             print(text, flush=True)
 
-    def _solve(self, settings: Settings, restart: Restart | None, level: int = 0) -> Outcome:
-        outcome = run(self._statement, settings, restart, level)
+    def _solve(
+        self, settings: Settings, restart: Restart | None, level: int = 0, provisional: bool = False
+    ) -> Outcome:
+        outcome = run(self._statement, settings, restart, level, provisional)
         diverged = outcome.error in (InfeasibleError, UnboundedError)
         self._restart = None if diverged else outcome.restart
         self._left_behind = [owned(x).copy() for x in (self.state, self.control)]

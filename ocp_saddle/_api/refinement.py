@@ -46,7 +46,9 @@ def solve_refined(
             raise InputError(f"build must return a ControlProblem, not {type(problem).__name__}")
         rtol = chosen.rtol if level == refinements else max(chosen.rtol, _COARSE_RTOL)
         here = replace(chosen, rtol=rtol, resume=chosen.resume and level == first)
-        outcome = problem._solve(here, coarse and _prolonged(coarse, problem, domain), level)
+        outcome = problem._solve(
+            here, coarse and _prolonged(coarse, problem, domain), level, level < refinements
+        )
         seconds += outcome.result.seconds
         unread.append(outcome.unread_options)
         if outcome.interrupted:

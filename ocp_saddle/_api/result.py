@@ -7,23 +7,10 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from .._base.records import Step
+
 if TYPE_CHECKING:
     from dolfinx.fem import Function
-
-
-@dataclass(frozen=True)
-class Step:
-    """One outer step. A rejected step repeats the objective and residual of the step before."""
-
-    lam: float
-    residual: float
-    objective: float
-    active_control: int
-    active_state: int
-    inner_iterations: tuple[int, ...]
-    seconds: float
-    accepted: bool
-    barrier: bool = False
 
 
 @dataclass(frozen=True)

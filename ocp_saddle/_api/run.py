@@ -19,7 +19,6 @@ from .._discrete.model import Model, Statement
 from .._discrete.nodal import owned, write
 from .._homotopy.diagnosis import Verdict
 from .._homotopy.loop import Homotopy, Start
-from .._homotopy.optimality import multiplier
 from .._io import checkpoint as _checkpoint
 from .._io.progress import Progress
 from .._precondition.lifted import Lifted
@@ -51,18 +50,25 @@ class Outcome:
 
 
 def run(
-    statement: Statement, settings: Settings, restart: Restart | None, level: int = 0
+    statement: Statement,
+    settings: Settings,
+    restart: Restart | None,
+    level: int = 0,
+    provisional: bool = False,
 ) -> Outcome:
-    """Solve, and leave the last iterate in the user's Functions. `level` counts refinements."""
+    """Solve, and leave the last iterate in the user's Functions.
+
+    `level` counts refinements. A `provisional` result only serves as the start on a finer mesh.
+    """
     exit_if_terminated(statement.forms.state.function_space.mesh.comm)
     began = time.perf_counter()
     with ExitStack() as stack:
         stack.enter_context(options(settings.petsc_options or {}, override=True))
         model = stack.enter_context(Model(statement))
         stop_requested = stack.enter_context(watch_signals(model.comm))
-        outcome = stack.enter_context(_Run(model, settings, stop_requested, level, began)).go(
-            restart
-        )
+        outcome = stack.enter_context(
+            _Run(model, settings, stop_requested, level, provisional, began)
+        ).go(restart)
     write(statement.forms.control, owned(outcome.result.control))
     write(statement.forms.state, owned(outcome.result.state))
     return outcome
@@ -75,12 +81,14 @@ class _Run(ExitStack):
         settings: Settings,
         stop_requested: Callable[[], str | None],
         level: int,
+        provisional: bool,
         began: float,
     ) -> None:
         super().__init__()
         self._model, self._settings, self._level, self._began = model, settings, level, began
         self._stop_requested, self._last_saved = stop_requested, began
         self._progress = Progress(model.comm, settings.verbose)
+        self._provisional = provisional
         self._history: list[Step] = []
         order = Lifted if settings.lifted else None
         self._solver = self.enter_context(
@@ -116,7 +124,8 @@ class _Run(ExitStack):
         if self._settings.lifted:
             check_liftable(model, start.x)
             kind = "paper"
-        return Homotopy(model, self._solver, start, rtol, kind, restart.lam if restart else None)
+        lam = restart.lam if restart else None
+        return Homotopy(model, self._solver, start, rtol, kind, lam, self._provisional)
 
     def _iterate(self) -> Verdict | None:
         loop, settings = self._loop, self._settings
@@ -138,12 +147,11 @@ class _Run(ExitStack):
 
     def _restart(self) -> Restart:
         loop = self._loop
-        finished = loop.optimality.residual <= self._settings.rtol
-        return Restart.of(self._model, loop.iterate, None if finished else loop.control.lam)
+        return Restart.of(self._model, loop.iterate, None if loop.finished else loop.lam)
 
     def _save(self) -> None:
         assert self._settings.checkpoint is not None
-        scalars = {"lambda": self._loop.control.lam, "level": self._level}
+        scalars = {"lambda": self._loop.lam, "level": self._level}
         _checkpoint.save(
             self._settings.checkpoint, self._restart().fields, scalars, self._fingerprint
         )
@@ -157,26 +165,26 @@ class _Run(ExitStack):
         return restart
 
     def _result(self, verdict: Verdict | None) -> Result:
-        model, optimality = self._model, self._loop.optimality
-        x, gradient = optimality.x, optimality.values.gradient
+        model, report = self._model, self._loop.report()
+        x = report.x
         fields = {"control": _like(model.forms.control, x.f, "control")}
         fields["state"] = _like(model.forms.state, x.u, "state")
         fields["adjoint"] = _like(model.forms.state, x.p, "adjoint")
-        for name, nodes, values, load in (
-            ("control", model.control, x.f, gradient.f),
-            ("state", model.state, x.u, gradient.u),
+        for name, nodes, multiplier in (
+            ("control", model.control, report.multipliers[0]),
+            ("state", model.state, report.multipliers[1]),
         ):
-            density = multiplier(nodes, values, load) / nodes.lumped
+            density = multiplier / nodes.lumped
             for suffix, nodal in (("multiplier", density), ("active", np.sign(density))):
                 fields[f"{name}_{suffix}"] = _like(fields[name], nodal, f"{name}_{suffix}")
             fields[f"{name}_bounds"] = tuple(
                 _like(fields[name], side, f"{name}_bound") for side in (nodes.lower, nodes.upper)
             )
-        residual = f"residual {optimality.residual:.1e}"
+        residual = f"residual {report.residual:.1e}"
         return Result(
             converged=verdict is None,
             objective=model.objective(x),
-            residual=optimality.residual,
+            residual=report.residual,
             message=f"not converged ({residual}): {verdict.reason}"
             if verdict
             else f"converged ({residual})",

@@ -35,7 +35,7 @@ def start(options: Sequence[str]) -> None:
             f"DOLFINx with PETSc is needed, but cannot be loaded ({error}). Use ./run in a "
             "checkout, activate an environment that has it, or install with the extra [wheel]"
         ) from error
-    importlib.import_module(".._compat", __package__)  # refuses an unsupported DOLFINx
+    importlib.import_module(".._discrete.compat", __package__)  # refuses an unsupported DOLFINx
     # PETSc's handlers would report these as crashes.
     for number in (signal.SIGTERM, signal.SIGPIPE):
         signal.signal(number, signal.SIG_DFL)

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._api.result import Step
+from .._base.records import Step
 from .._base.algebra import Scope, dot, total
 from .._base.errors import ConvergenceError, UnboundedError
 from .._base.fields import ActiveSet, Fields
@@ -41,6 +41,7 @@ class Homotopy:
         rtol: float,
         kind: Start,
         lam: float | None,
+        provisional: bool = False,
     ) -> None:
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._comm = problem.state.comm
@@ -224,6 +225,26 @@ class Homotopy:
         if (accuracy := self._finding.accuracy).worst > self._rtol:
             self._solver.notes.append(f"rtol is out of reach: the accuracy is {accuracy}")
         return True
+
+    @property
+    def lam(self) -> float:
+        return self.control.lam
+
+    @property
+    def finished(self) -> bool:
+        return self._finding is not None and self._finding.converged
+
+    def report(self):
+        from types import SimpleNamespace
+        from .optimality import multiplier
+
+        o, p = self.optimality, self._problem
+        g = o.values.gradient
+        return SimpleNamespace(
+            x=o.x,
+            residual=o.residual,
+            multipliers=(multiplier(p.control, o.x.f, g.f), multiplier(p.state, o.x.u, g.u)),
+        )
 
     def diagnose(self) -> Verdict | None:
         if self._finding is not None and self._finding.final:
