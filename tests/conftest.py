@@ -22,7 +22,9 @@ UNBOUND = ["--bind-to", "none"] if MPI.get_vendor()[0] == "Open MPI" else []
 
 def child_environment(ranks):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
+    # A test file that runs as a script needs the helpers in tests/.
+    folders = [str(ROOT), str(ROOT / "tests"), os.getenv("PYTHONPATH")]
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
     # Otherwise MPICH's ranks starve each other when they share a core. It slows all other runs.
     if ranks > (os.cpu_count() or 1):
         environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")

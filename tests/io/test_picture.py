@@ -4,8 +4,8 @@ import made_up
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
+from mesh_files import write
 from mpi4py import MPI
-from test_mesh_files import write
 
 from ocp_saddle._api.result import Step
 from ocp_saddle._io.plot import views

@@ -11,12 +11,12 @@ import pytest
 from mpi4py import MPI
 
 from ocp_saddle import InputError, geometry
-from ocp_saddle._io import checkpoint as _checkpoint
 from ocp_saddle._discrete.compat.fem import is_continuous
 from ocp_saddle._discrete.compat.mesh import cell_dofs
+from ocp_saddle._io import checkpoint as _checkpoint
 from ocp_saddle._io.checkpoint import archive
 
-HERE = Path(__file__).parent
+DATA = Path(__file__).parents[1] / "data"
 ELEMENTS = ("P1", "P2", "DG0", "DG1")
 SCALARS = {"lambda": 0.1, "level": 2, "bound": float("inf")}
 FINGERPRINT = {"objective": 1 / 3, "upper": float("inf")}
@@ -125,12 +125,12 @@ def test_scalars_need_no_mesh(path):
 
 def test_format_1_still_opens(mesh):
     fields = fields_on(mesh, filled=False, elements=("P1", "DG0"))
-    assert _checkpoint.load(HERE / "data/checkpoint-format-1.npz", fields, FINGERPRINT) == SCALARS
+    assert _checkpoint.load(DATA / "checkpoint-format-1.npz", fields, FINGERPRINT) == SCALARS
     assert_filled(fields)
 
 
 def test_a_changed_byte_is_noticed_anywhere(tmp_path):
-    sound = (HERE / "data/checkpoint-format-1.npz").read_bytes()
+    sound = (DATA / "checkpoint-format-1.npz").read_bytes()
     for position in range(0, len(sound), 5):
         damaged = bytearray(sound)
         damaged[position] ^= 0x10

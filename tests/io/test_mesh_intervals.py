@@ -7,8 +7,8 @@ import made_up
 import numpy as np
 import pytest
 import ufl
+from mesh_files import PLATE, integral, write, write_msh
 from mpi4py import MPI
-from test_mesh_files import PLATE, integral, write, write_msh
 from test_output import read_vtu
 
 import ocp_saddle as ocp

@@ -11,7 +11,7 @@ import subprocess
 import pytest
 from conftest import child_environment, kill
 from manual import PAGES, ROOT, save_files
-from test_mesh_files import write_msh
+from mesh_files import write_msh
 from with_meshio import convert
 
 BLOCK = re.compile(r"```(?:sh|bash|shell|console)\n(.*?)```", re.S)
@@ -40,7 +40,7 @@ def execute(command, folder):
     environment = child_environment(2)
     environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # else a busy machine stalls two ranks
     # The suite must not start itself again.
-    environment["PYTEST_ADDOPTS"] = shlex.join([f"{ROOT}/tests/test_docs.py::test_links"])
+    environment["PYTEST_ADDOPTS"] = shlex.join([f"{ROOT}/tests/project/test_docs.py::test_links"])
     with subprocess.Popen(
         re.sub(r"mpiexec -n \d+", "mpiexec -n 2", command),
         shell=True,

@@ -6,7 +6,8 @@ import sys
 
 import pytest
 import ufl
-from test_mesh_files import BY_HAND, INLINE, PLATE, integral, write, write_msh
+from mesh_files import PLATE, integral, write, write_msh
+from test_mesh_files import BY_HAND, INLINE
 from with_meshio import convert
 
 from ocp_saddle import InputError

@@ -14,7 +14,7 @@ def test_rerun_on_two_ranks(mpirun):
 
 
 def test_the_manuals_example_runs_without_dolfinx(mpirun):
-    manual = (TESTS.parent / "docs" / "linalg.md").read_text()
+    manual = (TESTS.parents[1] / "docs" / "linalg.md").read_text()
     example, printed = re.search(r"```python\n(.*?)```.*?```text\n(.*?)```", manual, re.S).groups()
     absent = "import sys; sys.modules.update(dolfinx=None, ufl=None, basix=None, gmsh=None)\n"
     done = mpirun(1, "-c", absent + example)

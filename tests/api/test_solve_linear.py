@@ -175,5 +175,5 @@ def test_rerun_on_two_ranks(mpirun):
         "test_insulated_body_with_balanced_sources_gets_mean_zero[{}]",
         "test_options_can_cut_multigrid_short",
     )
-    others = Path(__file__).with_name("test_tags_and_bounds.py")
+    others = Path(__file__).parents[1] / "discrete" / "test_tags_and_bounds.py"
     rerun_on_two_ranks(mpirun, others, *(f"{__file__}::{name}" for name in chosen))

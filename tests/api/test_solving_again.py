@@ -82,7 +82,6 @@ def test_units_change_nothing(units, limits):
 
 MANY_SOLVES = """
 import gc, resource, sys
-sys.path.insert(0, "tests")
 from problems import poisson, square
 import ocp_saddle as ocp
 from mpi4py import MPI

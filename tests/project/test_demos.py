@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-DEMOS = Path(__file__).resolve().parents[1] / "demos"
+DEMOS = Path(__file__).resolve().parents[2] / "demos"
 
 # From preconditioner="direct", with the most outer steps that the demo's last solve may take.
 OPTIMA = {
