@@ -1,4 +1,7 @@
-"""Meshes with named parts: four built-in shapes, the user's files and the user's own meshes."""
+"""Meshes with named parts: four built-in shapes, the user's files and the user's own meshes.
+
+May import `_discrete.compat` and `_base`.
+"""
 
 from .._discrete import compat  # noqa: F401  (first: it refuses an unsupported DOLFINx)
 from ._domain import Domain

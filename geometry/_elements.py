@@ -10,6 +10,9 @@ from ._distribution import MeshArrays
 from ._groups import Groups, label_by_membership
 from ._reference import DIMENSIONS, NODE_COUNTS, facet_vertices
 
+# An axis along which a mesh has less than this share of its extent is dropped as rounding.
+_FLAT = 1e-10
+
 
 @dataclass(frozen=True)
 class Block:
@@ -87,7 +90,7 @@ def _are_along_x(points: np.ndarray) -> bool:
     if not len(points):
         return False
     extent = np.ptp(points, axis=0)
-    return not (extent[1:] > 1e-10 * extent[0]).any()
+    return not (extent[1:] > _FLAT * extent[0]).any()
 
 
 def _distinct(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,5 +161,5 @@ def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
     if dim == 1:
         return points[:, :1]
     extent = np.ptp(points, axis=0)
-    is_flat = dim == 2 and len(extent) == 3 and extent[2] <= 1e-10 * extent.max()
+    is_flat = dim == 2 and len(extent) == 3 and extent[2] <= _FLAT * extent.max()
     return points[:, :2] if is_flat else points

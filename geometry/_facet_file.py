@@ -11,6 +11,10 @@ from ._distribution import MeshArrays
 from ._elements import Block, Elements, facet_blocks, label_facets
 from ._reference import DIMENSIONS, facet_vertices
 
+# Nodes of the two files are the same within this share of the coordinates' size, which admits
+# single precision or six digits of text. Far from the origin, that of the mesh's extent limits it.
+_SAME_BY_SIZE, _SAME_BY_EXTENT = 1e-6, 1e-4
+
 
 class AnotherMesh(InputError):
     def __init__(self, cause: str) -> None:
@@ -50,8 +54,8 @@ def _renumbered(blocks: list[Block], theirs: np.ndarray, ours: np.ndarray, dim: 
     if not np.isfinite(theirs[wanted]).all():
         raise InputError("it has a node whose coordinates are not finite")
     distance, nearest = KDTree(np.nan_to_num(ours), balanced_tree=False).query(theirs[wanted])
-    tolerance = 1e-6 * np.nanmax(np.abs(ours))  # single precision, or six digits of text
-    tolerance = min(tolerance, 1e-4 * np.nanmax(np.nanmax(ours, axis=0) - np.nanmin(ours, axis=0)))
+    extent = np.nanmax(np.nanmax(ours, axis=0) - np.nanmin(ours, axis=0))
+    tolerance = min(_SAME_BY_SIZE * np.nanmax(np.abs(ours)), _SAME_BY_EXTENT * extent)
     if (distance > tolerance).any():
         place = ", ".join(f"{x:g}" for x in theirs[wanted[distance.argmax()]])
         raise AnotherMesh(f"the mesh has no node at ({place})")

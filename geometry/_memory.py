@@ -8,10 +8,12 @@ from mpi4py import MPI
 from ocp_saddle._base.errors import InputError
 
 _CGROUPS = Path("/sys/fs/cgroup")
+# For the mesh and a solve on it. More would refuse runs that fit; less would let some be killed.
+_BYTES_A_NODE, _BYTES_A_NODE_3D = 3e3, 6e3
 
 
 def check_memory(comm: MPI.Comm, nodes: float, dim: int, request: str) -> None:
-    needed = nodes * (6e3 if dim == 3 else 3e3)  # bytes, for the mesh and a solve on it
+    needed = nodes * (_BYTES_A_NODE_3D if dim == 3 else _BYTES_A_NODE)
     available = sum(dict(comm.allgather((MPI.Get_processor_name(), _host_memory()))).values())
     if needed > available:
         raise InputError(

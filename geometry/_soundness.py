@@ -7,6 +7,9 @@ from ocp_saddle._base.errors import InputError
 from ._distribution import MeshArrays
 from ._reference import facet_vertices, lagrange
 
+# A cell's size over the product of its edges' lengths. A larger value would refuse thin layers.
+_DEGENERATE = 1e-14
+
 
 def check_cells(arrays: MeshArrays) -> None:
     degenerate = _degenerate_cells(arrays)
@@ -31,7 +34,7 @@ def _degenerate_cells(arrays: MeshArrays) -> np.ndarray:
     else:
         sizes = np.linalg.norm(np.cross(tangents[:, 0], tangents[:, 1]), axis=1)
     return np.flatnonzero(
-        repeats | (sizes <= 1e-14 * np.linalg.norm(tangents, axis=2).prod(axis=1))
+        repeats | (sizes <= _DEGENERATE * np.linalg.norm(tangents, axis=2).prod(axis=1))
     )
 
 

@@ -16,6 +16,8 @@ _TETRAHEDRON = [
 ]
 # Renumbering the vertices gives the cuts along the other two diagonals.
 _TETRAHEDRON_ORDERS = [(0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)]
+# Diagonals whose lengths agree to this share count as equal, so that rounding decides nothing.
+_TIE = 1e-6
 
 
 @cache
@@ -46,10 +48,10 @@ def child_kinds(shape: str, cell_points: np.ndarray) -> np.ndarray:
 
 
 def _shortest_diagonal(x: np.ndarray) -> np.ndarray:
-    """Cutting along it keeps the children from flattening. Rounding must not decide a tie."""
+    """Cutting along it keeps the children from flattening."""
     diagonals = [x[:, a] + x[:, c] - x[:, b] - x[:, d] for a, b, c, d in _TETRAHEDRON_ORDERS]
     lengths = np.linalg.norm(diagonals, axis=2)
-    return np.argmax(lengths <= (1 + 1e-6) * lengths.min(axis=0), axis=0)
+    return np.argmax(lengths <= (1 + _TIE) * lengths.min(axis=0), axis=0)
 
 
 def in_parent(shape: str, points: np.ndarray) -> np.ndarray:

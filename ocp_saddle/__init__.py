@@ -12,6 +12,7 @@ from ._base.errors import (
     InterruptError,
     UnboundedError,
 )
+from ._base.version import __version__ as __version__
 
 # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
 with contextlib.suppress(ImportError, RuntimeError):
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
     from ._api.problem import ControlProblem
     from ._api.refinement import solve_refined
     from ._api.result import Result
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ControlProblem",
@@ -56,9 +55,8 @@ _LAZY = {
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
-        importlib.import_module(
-            "._discrete.compat", __name__
-        )  # first: it refuses an unsupported DOLFINx
+        # First, because it refuses an unsupported DOLFINx.
+        importlib.import_module("._discrete.compat", __name__)
         return getattr(importlib.import_module(_LAZY[name], __name__), name)
     if name in ("forms", "geometry", "linalg"):
         return importlib.import_module(f".{name}", __name__)

@@ -8,7 +8,8 @@ from mpi4py import MPI  # first, for the DOLFINx wheel
 import dolfinx
 import numpy as np
 
-from ocp_saddle._api.result import Result, Step
+from ocp_saddle._api.result import Result
+from ocp_saddle._base.records import Step
 from ocp_saddle._discrete.compat.io import lagrange_space
 from ocp_saddle._discrete.compat.mesh import create_mesh
 from ocp_saddle._discrete.jit import safe_compilation

@@ -26,7 +26,7 @@ class Program:
         """Of a linear-quadratic problem without Dirichlet conditions, on one rank."""
         from ocp_saddle._discrete.model import Model
 
-        with Model(problem._statement) as model:
+        with Model(problem.runner.statement) as model:
             values, derivatives = model.evaluate(model.guess), model.linearise(model.guess)
             blocks = (derivatives.H_ff.exact, derivatives.H_uu.exact, derivatives.B, derivatives.K)
             H_ff, H_uu, B, K = (sparse.csr_matrix(A.getValuesCSR()[::-1]) for A in blocks)

@@ -1,14 +1,15 @@
 """Says in words how a problem's steps will be solved."""
 
-from .._discrete.model import Model, Statement
+from .._discrete.model import Model
+from .._discrete.statement import Statement
 from .._io.progress import describe_solver
 from .._precondition.lifted import Lifted
 from .._precondition.linearisation import Curvature, Linearisation
 from .._precondition.orders import Order, choose_order
 from .._precondition.scales import measure_scales
 from .._precondition.schur import has_strips
+from .lifted import check_liftable
 from .restart import cold_start
-from .run import check_liftable
 from .settings import Settings
 
 

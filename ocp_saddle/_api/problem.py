@@ -3,21 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._base.errors import InfeasibleError, UnboundedError
-from .._base.parallel import on_any_rank
-from .._discrete.bounds import Bounds
-from .._discrete.checks import as_conditions, check_statement
-from .._discrete.forms import OptimalityForms
-from .._discrete.model import Statement
-from .._discrete.nodal import owned
+from .._discrete.statement import Statement
 from .explain import explain
-from .restart import Restart
 from .result import Result
-from .run import Outcome, run
+from .runner import Runner
 from .settings import Settings
 
 
@@ -40,17 +32,16 @@ class ControlProblem:
         control_bounds: tuple[Any, Any] | None = None,
         state_bounds: tuple[Any, Any] | None = None,
     ) -> None:
-        conditions = as_conditions(bcs)
-        check_statement(objective, pde, state, control, conditions)
-        unknowns = (state, control)
-        self._statement = Statement(
-            control_bounds=Bounds(control_bounds, control, "control", unknowns),
-            state_bounds=Bounds(state_bounds, state, "state", unknowns),
-            forms=OptimalityForms(objective, pde, state, control),
-            bcs=conditions,
+        self._statement = Statement.of(
+            objective=objective,
+            pde=pde,
+            state=state,
+            control=control,
+            bcs=bcs,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
         )
-        self._restart: Restart | None = None
-        self._left_behind: list[np.ndarray] = []
+        self.runner = Runner(self._statement)  # for `solve_refined`; no part of the public API
 
     @property
     def state(self) -> fem.Function:
@@ -67,7 +58,7 @@ class ControlProblem:
 
         Keywords:
             preconditioner: "pk" (default), "diagonal", or "direct" to factorise each step.
-            rtol: tolerance on the optimality residual (1e-8).
+            rtol: bound on the measured error (1e-8).
             max_outer: the most homotopy steps to take (200).
             petsc_options: a dict of PETSc options, set during this solve; unread ones warn.
             verbose: print a row for each step (False).
@@ -76,26 +67,10 @@ class ControlProblem:
             checkpoint: a file to save to, every `checkpoint_interval` seconds (300) and at the end.
             resume: go on from that file (False).
         """
-        return self._solve(Settings.of(settings), self._warm_start()).result_or_raise()
+        return self.runner.run(Settings.of(settings), self.runner.warm_start()).result_or_raise()
 
     def explain(self, **settings: Any) -> None:
         """Print the blocks, their order and each Schur approximation. Takes `solve`'s keywords."""
         text = explain(self._statement, Settings.of(settings))
         if self.state.function_space.mesh.comm.rank == 0:
             print(text, flush=True)
-
-    def _solve(
-        self, settings: Settings, restart: Restart | None, level: int = 0, provisional: bool = False
-    ) -> Outcome:
-        outcome = run(self._statement, settings, restart, level, provisional)
-        diverged = outcome.error in (InfeasibleError, UnboundedError)
-        self._restart = None if diverged else outcome.restart
-        self._left_behind = [owned(x).copy() for x in (self.state, self.control)]
-        return outcome
-
-    def _warm_start(self) -> Restart | None:
-        if self._restart is None:
-            return None
-        now = (owned(self.state), owned(self.control))
-        changed = not all(map(np.array_equal, now, self._left_behind))
-        return None if on_any_rank(self.state.function_space.mesh.comm, changed) else self._restart

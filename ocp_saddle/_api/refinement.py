@@ -14,7 +14,9 @@ from .restart import Restart
 from .result import Result
 from .settings import Settings
 
-_COARSE_RTOL = 1e-3  # a coarse solution differs from the next by far more
+# A coarse solution differs from the next by far more than this, so a tighter value would only
+# cost coarse steps. A looser one would hand on active sets that have not settled.
+_COARSE_RTOL = 1e-3
 
 
 def solve_refined(
@@ -46,14 +48,14 @@ def solve_refined(
             raise InputError(f"build must return a ControlProblem, not {type(problem).__name__}")
         rtol = chosen.rtol if level == refinements else max(chosen.rtol, _COARSE_RTOL)
         here = replace(chosen, rtol=rtol, resume=chosen.resume and level == first)
-        outcome = problem._solve(
+        outcome = problem.runner.run(
             here, coarse and _prolonged(coarse, problem, domain), level, level < refinements
         )
         seconds += outcome.result.seconds
         unread.append(outcome.unread_options)
         if outcome.interrupted:
             break
-        coarse = problem._restart  # None if the coarse problem had no solution
+        coarse = problem.runner.restart
     result, never_read = replace(outcome.result, seconds=seconds), frozenset.intersection(*unread)
     return replace(outcome, result=result, unread_options=never_read).result_or_raise()
 

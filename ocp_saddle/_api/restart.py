@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from .._base.algebra import Array, dot, total
-from .._base.fields import ActiveSet, Fields
+from .._base.algebra import Array
+from .._base.fields import ActiveSet
 from .._discrete.model import Model
 from .._discrete.nodal import owned, write
 from .._discrete.start import check_finite, first_point
@@ -15,6 +15,9 @@ from .._homotopy.iterate import Iterate, control_active_set
 # Checkpoints store the fields under these names.
 _ON_CONTROL = ("control", "control_active")
 _ON_STATE = ("state", "adjoint", "state_multiplier", "state_active")
+# Interpolation gives 1 between two active nodes and 1/2 at the edge of an active set. A threshold
+# below 1/2 would start the finer mesh with a larger set, and one above with a smaller.
+_STILL_ACTIVE = 0.75
 
 
 @dataclass
@@ -52,8 +55,7 @@ class Restart:
         x = first_point(model, f, self["state"], self["adjoint"])
         sides = []
         for nodes, name in ((model.control, "control_active"), (model.state, "state_active")):
-            # After interpolation, only nodes between two active ones stay active.
-            side = (np.sign(self[name]) * (np.abs(self[name]) > 0.75)).astype(np.int8)
+            side = (np.sign(self[name]) * (np.abs(self[name]) > _STILL_ACTIVE)).astype(np.int8)
             sides.append(side * np.isfinite(nodes.bound_at(side, 0.0)))
         active = ActiveSet(*sides)
         if not model.linear_quadratic:
@@ -69,34 +71,3 @@ def cold_start(model: Model) -> Iterate:
     on_control = control_active_set(model.control, x.f, values.gradient.f)
     active = ActiveSet(on_control, np.zeros(len(u), dtype=np.int8))
     return Iterate(x, x.p, np.zeros_like(u), active, values)
-
-
-def fingerprint(model: Model) -> dict[str, float]:
-    """Numbers that change with the problem's forms and data, but not with the number of ranks."""
-    control, state, comm = model.control, model.state, model.comm
-    wave_f, wave_u = (_wave(x, model.extent) for x in (model.forms.control, model.forms.state))
-    u = np.where(state.free, state.clip(wave_u), model.dirichlet_values)
-    values = model.evaluate(Fields(control.clip(wave_f), u, wave_u**2 * state.free))
-    parts = {
-        "objective by control": (values.objective_by_f, wave_f),
-        "objective by state": (values.objective_by_u, wave_u),
-        "PDE by control": (values.gradient.f - values.objective_by_f * control.free, wave_f),
-        "PDE by state": (values.gradient.u - values.objective_by_u * state.free, wave_u),
-        "PDE": (values.gradient.p, wave_u),
-        "Dirichlet data": (model.dirichlet_values, wave_u),
-        "lower control bound": (control.lower, wave_f),
-        "upper control bound": (control.upper, wave_f),
-        "lower state bound": (state.lower, wave_u),
-        "upper state bound": (state.upper, wave_u),
-    }
-    numbers = {"free nodes": total(comm, state.free * wave_u)}
-    for name, (nodal, wave) in parts.items():
-        # Sums of one sign, which do not cancel, yet tell a field from its negative.
-        nodal = np.where(np.isfinite(nodal), nodal, 0.0)
-        numbers[name] = dot(comm, np.maximum(nodal, -2.0 * nodal), wave)
-    return numbers
-
-
-def _wave(function: fem.Function, extent: float) -> Array:
-    x = function.function_space.tabulate_dof_coordinates()[: len(owned(function))] / extent
-    return 0.6 + 0.3 * np.sin(x @ np.array([3.0, 5.0, 7.0]) + 1.0)

@@ -12,6 +12,9 @@ Array: TypeAlias = np.ndarray
 T = TypeVar("T")
 
 EPSILON = float(np.finfo(float).eps)
+# A matrix counts as symmetric up to this relative defect. A smaller one would be tripped by the
+# rounding of assembly, and a larger one would miss weak convection.
+_ASYMMETRY = 1e-10
 
 
 class Scope(ExitStack):
@@ -122,7 +125,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     x = np.random.default_rng(comm.rank).standard_normal(matrix.getLocalSize()[0])
     image = times(matrix, x)
     defect = np.abs(image - times(matrix, x, transpose=True))
-    return total(comm, defect > 1e-10 * (np.abs(diagonal_of(matrix)) + np.abs(image))) == 0
+    return total(comm, defect > _ASYMMETRY * (np.abs(diagonal_of(matrix)) + np.abs(image))) == 0
 
 
 def index_set(selected: Array, like: PETSc.Mat) -> PETSc.IS:

@@ -1,11 +1,6 @@
 """The exceptions. Each is raised on every rank."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .._api.result import Result
+from typing import Any
 
 
 class Error(Exception):
@@ -19,7 +14,7 @@ class InputError(Error, ValueError):
 class ConvergenceError(Error):
     """The iteration stopped short of the optimum. `result` holds the last iterate."""
 
-    def __init__(self, message: str, result: Result) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
         self.result = result
 
@@ -27,7 +22,7 @@ class ConvergenceError(Error):
 class InterruptError(ConvergenceError):
     """A signal stopped the iteration. `signal` is its name: "SIGINT" or "SIGTERM"."""
 
-    def __init__(self, message: str, result: Result, signal: str) -> None:
+    def __init__(self, message: str, result: Any, signal: str) -> None:
         super().__init__(message, result)
         self.signal = signal
 

@@ -21,6 +21,10 @@ from .algebra import (
     total,
 )
 
+# A node with less than this share of the others' mass has none but rounding, which comes squared.
+# A larger share would take the finest nodes of a graded mesh for empty.
+MASSLESS = 1e-24
+
 
 class Fields(NamedTuple):
     """One array each for control, state and adjoint, or for the equations that belong to them."""
@@ -80,14 +84,17 @@ class Nodes:
 
     @cached_property
     def mass_diagonal(self) -> Array:
-        """Positive everywhere: a node without mass gets the mean."""
+        """The diagonal of the mass matrix, with its mean at nodes that have no mass."""
         diagonal = diagonal_of(self.mass)
         mean = total(self.comm, diagonal) / total(self.comm, diagonal > 0)
-        return np.where(diagonal > 1e-24 * mean, diagonal, mean)
+        return np.where(diagonal > MASSLESS * mean, diagonal, mean)
 
     @cached_property
     def lumped(self) -> Array:
-        """The diagonal scaled to the volume: row sums would vanish at the vertices of P2."""
+        """The lumped mass: the diagonal, scaled to sum to the volume.
+
+        Row sums would vanish at the vertices of P2.
+        """
         return self.mass_diagonal * (self.volume / total(self.comm, diagonal_of(self.mass)))
 
     @cached_property
@@ -134,7 +141,9 @@ class Nodes:
         return root_mean_square(self.comm, values, self.free)
 
     def mean(self, values: Array) -> float:
-        return dot(self.comm, values, self._free_mass) / max(self._free_volume, 1e-300)
+        return dot(self.comm, values, self._free_mass) / max(
+            self._free_volume, np.finfo(float).tiny
+        )
 
     @cached_property
     def _free_mass(self) -> Array:

@@ -36,12 +36,14 @@ class _Watch:
 
 
 @contextmanager
-def watch_signals(comm: MPI.Comm) -> Iterator[Callable[[], str | None]]:
+def watch_signals(
+    comm: MPI.Comm, *, after: str | None = None
+) -> Iterator[Callable[[], str | None]]:
     """Give a collective function that names the signal that any rank has received, if one has.
 
     A signal that the body never learnt of goes to the previous handler on exit, so none is lost.
-    A second Ctrl-C ends the process. Only the main thread can handle signals; in any other, no
-    stop is ever requested.
+    A second Ctrl-C ends the process; `after` names a signal that came before, and counts too.
+    Only the main thread can handle signals; in any other, no stop is ever requested.
     """
     watch = _Watch(comm)
     try:
@@ -49,7 +51,10 @@ def watch_signals(comm: MPI.Comm) -> Iterator[Callable[[], str | None]]:
             if threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM):
                     stack.enter_context(_handled_by(watch.handle, number))
-                _handle_only_once(signal.SIGINT)
+                if after == signal.SIGINT.name:
+                    signal.signal(signal.SIGINT, signal.SIG_DFL)
+                else:
+                    _handle_only_once(signal.SIGINT)
             yield watch.stop_requested
     finally:
         if watch.received > watch.reported:

@@ -1,4 +1,9 @@
-"""The command `ocp-saddle`. It imports DOLFINx late, so that PETSc starts with its options."""
+"""The command `ocp-saddle`: arguments, applications and exit status.
+
+It solves through the public API. From below that, it imports only what a process must do around a
+solve: signals, quiet compilation, unread options, and checking and writing its files.
+It imports DOLFINx late, so that PETSc starts with its options.
+"""
 
 import contextlib
 import io
@@ -8,7 +13,7 @@ import traceback
 from argparse import Namespace
 from collections.abc import Sequence
 
-from .._base.errors import Error
+from .. import Error
 from . import arguments, petsc
 from .process import Failure, Job, is_root, reserve_stdout, warn
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .._base.errors import Error, InputError
+from .. import Error, InputError
 
 _BUILT_IN_PACKAGE = "ocp_saddle.forms"
 _USER_PACKAGE = "_ocp_application"
@@ -30,7 +30,7 @@ class Application:
     module: ModuleType
 
     def build(self, domain: Any, **parameters: Any) -> Any:
-        from .._api.problem import ControlProblem
+        from .. import ControlProblem  # late: it loads DOLFINx
 
         with _blamed_on(self.file):
             problem = self.module.build(domain, **parameters)

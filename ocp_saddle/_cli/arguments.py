@@ -12,8 +12,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import __version__
-from .._base.errors import InputError
+from .. import InputError, __version__
 from .application import built_in_names
 
 
@@ -113,7 +112,7 @@ def _add_problem_options(add: Callable[..., Any]) -> None:
 
 def _add_solver_options(add: Callable[..., Any]) -> None:
     add("--preconditioner", choices=["pk", "diagonal", "direct"], default="pk", help="default: pk")
-    add("--rtol", type=_number(above=0), help="relative tolerance of the optimality residual")
+    add("--rtol", type=_number(above=0), help="bound on the relative error")
     add("--max-outer", type=_count, metavar="N", help="stop after N outer steps")
 
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from .._base.errors import InputError
+from .. import InputError
 
 # PETSc reads these as it shuts down, after the check for unused options.
 _READ_AT_EXIT = (

@@ -6,6 +6,7 @@ import sys
 import time
 from typing import Any, NamedTuple, NoReturn, TextIO
 
+# How long a failed rank waits for the others. Less would abort jobs that could end in order.
 _PATIENCE_SECONDS = 3.0
 _KILLED_WITHIN_SECONDS = 10.0  # a rank that exits before mpiexec acts can change the job's status
 

@@ -7,10 +7,7 @@ from typing import Any, TextIO
 
 from mpi4py import MPI
 
-from .. import geometry
-from .._api.refinement import solve_refined
-from .._api.result import Result
-from .._base.errors import ConvergenceError, InputError
+from .. import ConvergenceError, InputError, InterruptError, Result, geometry, solve_refined
 from .._base.interrupt import watch_signals
 from .._discrete.jit import safe_compilation
 from .._io import checkpoint as _checkpoint
@@ -48,22 +45,23 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
         _check_folder(folder, with_checkpoint=args.out is not None)
     domain = geometry.read_mesh(mesh, facets=facets) if h is None else _SHAPES[mesh](h)
     _say(args, _headline(application, parameters, mesh, h))
-    result, complaint = _optimise(args, application, domain, parameters)
+    result, error = _optimise(args, application, domain, parameters)
     command = {"application": args.application, "mesh": mesh, "facets": facets, "h": h}
     command |= {"refine": args.refine, "rtol": args.rtol, "max_outer": args.max_outer}
     command |= {"petsc_options": args.petsc}
-    with watch_signals(_WORLD) as stop_requested:
+    interrupted = error.signal if isinstance(error, InterruptError) else None
+    with watch_signals(_WORLD, after=interrupted) as stop_requested:
         # Quickest first: after a signal, the launcher may soon kill the job.
         if json_stream is not None and _WORLD.rank == 0:
             json_stream.write(to_json(summarise(result, parameters, command)))
             json_stream.flush()
         if folder is not None:
             _output.save(result, folder, parameters=parameters, command=command)
-            _plot.plot(result, folder / PICTURE_FILE, parameters=parameters)
+            result.plot(folder / PICTURE_FILE, parameters=parameters)
             files = f"{_output.FIELDS_FILE}, {PICTURE_FILE} and {_output.SUMMARY_FILE}"
             _say(args, f"wrote {files} to {folder}")
-        stop_requested()  # swallow a late signal: the run is ending anyway
-    return complaint
+        stop_requested()  # a first signal needs no answer: the run is ending anyway
+    return None if error is None else str(error)
 
 
 def _choose_mesh(args: Namespace, application: Application) -> tuple[str, float | None]:
@@ -103,7 +101,7 @@ def _check_folder(folder: Path, *, with_checkpoint: bool) -> None:
 
 def _optimise(
     args: Namespace, application: Application, domain: Any, parameters: dict[str, Any]
-) -> tuple[Result, str | None]:
+) -> tuple[Result, ConvergenceError | None]:
     to_explain = args.explain
 
     def build(domain: Any, **parameters: Any) -> Any:
@@ -127,7 +125,7 @@ def _optimise(
     try:
         return solve_refined(build, domain, args.refine, parameters=parameters, **given), None
     except ConvergenceError as error:
-        return error.result, str(error)
+        return error.result, error.with_traceback(None)
 
 
 def _headline(

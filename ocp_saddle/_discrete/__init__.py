@@ -1,1 +1,5 @@
-"""From the UFL statement to residuals and derivatives at a point."""
+"""From UFL to arrays and matrices: checks, derivatives, compilation, assembly, DOLFINx's releases.
+
+The solver sees the entries of arrays; only this package knows which node an entry belongs to.
+May import `_homotopy`, `_precondition`, `linalg` and `_base`.
+"""

@@ -62,7 +62,10 @@ class Bounds:
         )
 
     def _slack(self, *arrays: Array) -> float:
-        """Rounding at the scale of the data. The median ignores 1e30 written for 'no bound'."""
+        """How far bounds may cross by rounding, from the median of the arrays' largest values.
+
+        Their maximum could be a 1e30 that stands for "no bound".
+        """
         sizes = [np.abs(values[np.isfinite(values)]) for values in arrays]
         peaks = sorted(peak for size in sizes if (peak := largest(self._comm, size)) > 0)
         return _ROUNDING * peaks[(len(peaks) - 1) // 2] if peaks else 0.0

@@ -166,7 +166,7 @@ def _check_conditions(
             raise InputError(f"bcs must hold DirichletBCs, not {describe(condition)}")
         if control is not None and compat.prescribes(condition, control):
             raise InputError("the control as Dirichlet data is not supported: use a Robin term")
-        if not compat.acts_on(condition, state.function_space):
+        if not compat.acts_on(condition, state):
             raise InputError(
                 f"the Dirichlet condition bcs[{position}] is not on the state's function space: "
                 "it, or its data, belong to another space or another mesh"

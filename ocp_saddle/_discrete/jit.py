@@ -23,7 +23,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
-_ABANDONED_AFTER_SECONDS = 24 * 3600
+_ABANDONED_AFTER_SECONDS = 24 * 3600  # an older build folder is taken for that of a killed run
 _ffcx_lookup = ffcx_jit.get_cached_module
 
 

@@ -31,6 +31,11 @@ def owned(function: fem.Function) -> Array:
     return function.x.array[: function.function_space.dofmap.index_map.size_local]
 
 
+def coordinates(function: fem.Function) -> Array:
+    """A row for each of this rank's own entries: the point that it belongs to."""
+    return function.function_space.tabulate_dof_coordinates()[: len(owned(function))]
+
+
 def write(function: fem.Function, values: Array) -> fem.Function:
     owned(function)[:] = values
     function.x.scatter_forward()

@@ -19,6 +19,12 @@ from .._base.errors import InputError
 from .._base.fields import Evaluation, Fields
 from .model import Model
 
+# Multigrid cycles for the extension: more would cost time, and it is only a first guess.
+_EXTENSION_CYCLES = 6
+# Relative to the diagonal: enough to make a part of the mesh without Dirichlet nodes regular,
+# too little to bend the extension.
+_EXTENSION_SHIFT = 1e-12
+
 
 def first_point(model: Model, f: Array, u: Array, p: Array) -> Fields:
     for name, values in (("control", f), ("state", u)):
@@ -33,13 +39,12 @@ def first_point(model: Model, f: Array, u: Array, p: Array) -> Fields:
 
 
 def _harmonic_extension(laplace: PETSc.Mat, jump: Array, free: Array, dimension: int) -> Array:
-    """A jump at the boundary would be a poor place to linearise a nonlinear PDE."""
+    """Spread `jump` from the fixed nodes inwards: a nonlinear PDE is hard to start at a jump."""
     extension, layout = np.zeros_like(jump), laplace.getSizes()[0]
     with Scope() as scope:
-        # The shift keeps a part of the mesh without Dirichlet nodes from making this singular.
-        shift = diagonal_of(laplace) * np.where(free, 1e-12, 1.0)
+        shift = diagonal_of(laplace) * np.where(free, _EXTENSION_SHIFT, 1.0)
         matrix = add_diagonal(scale(scope.own(laplace.copy()), free, free), shift)
-        inverse = scope.own(linalg.AMG(matrix, 6, dimension=dimension))
+        inverse = scope.own(linalg.AMG(matrix, _EXTENSION_CYCLES, dimension=dimension))
         inverse.set_up("guess_")
         b = scope.enter_context(as_vec(-times(laplace, jump) * free, layout, laplace.comm))
         inverse.apply(b, scope.enter_context(as_vec(extension, layout, laplace.comm)))

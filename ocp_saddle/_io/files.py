@@ -19,7 +19,7 @@ from .._base.parallel import collective_errors
 T = TypeVar("T")
 
 _SIGNATURE_WITHIN_BYTES = 256
-_ABANDONED_AFTER_SECONDS = 600
+_ABANDONED_AFTER_SECONDS = 600  # an older partial file is taken for that of a killed run
 _STREAM_TAG = 7411
 
 

@@ -2,8 +2,9 @@
 
 from mpi4py import MPI
 
-from .._api.result import Result, Step
+from .._base.records import Step
 from ..linalg import amg_backend
+from .solution import Solution
 
 _ROW = "{:>5} {:>9} {:>9} {:>16} {:>9} {:>9} {:>9} {:>8} {}"
 
@@ -44,7 +45,7 @@ class Progress:
             )
         )
 
-    def summary(self, result: Result) -> None:
+    def summary(self, result: Solution) -> None:
         for note in result.notes:
             self.say(f"note: {note}")
         self.say(

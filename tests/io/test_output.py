@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from mpi4py import MPI
 
 from ocp_saddle import InputError
-from ocp_saddle._api.result import Step
+from ocp_saddle._base.records import Step
 from ocp_saddle._io.plot.pieces import boundary_pieces
 from ocp_saddle._io.plot.sampling import rasterise
 

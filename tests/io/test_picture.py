@@ -7,7 +7,7 @@ from matplotlib.colors import to_rgb
 from mesh_files import write
 from mpi4py import MPI
 
-from ocp_saddle._api.result import Step
+from ocp_saddle._base.records import Step
 from ocp_saddle._io.plot import views
 from ocp_saddle._io.plot.curve import unroll
 from ocp_saddle._io.plot.figure import draw

@@ -71,14 +71,19 @@ def is_dirichlet_condition(candidate: object) -> bool:
     return isinstance(candidate, getattr(fem, "DirichletBC", None) or fem.DirichletBCMetaClass)
 
 
-def acts_on(condition: Any, space: Any) -> bool:
-    own = condition.function_space
-    return bool(space._cpp_object.contains(getattr(own, "_cpp_object", own)))
+def acts_on(condition: Any, function: fem.Function) -> bool:
+    """Whether the condition is on the space of `function`, or on a subspace."""
+    return bool(_empty_condition(function).function_space.contains(condition.function_space))
 
 
 def prescribes(condition: Any, function: fem.Function) -> bool:
     """Whether the boundary values are this very Function."""
-    return getattr(condition.g, "_cpp_object", condition.g) is function._cpp_object
+    return condition.g is _empty_condition(function).g
+
+
+def _empty_condition(function: fem.Function) -> Any:
+    """A condition gives its space and values as C++ objects, so compare with those of another."""
+    return fem.dirichletbc(function, np.empty(0, dtype=np.int32))
 
 
 def set_dirichlet_values(values: np.ndarray, condition: Any) -> None:

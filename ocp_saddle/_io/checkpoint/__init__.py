@@ -19,11 +19,13 @@ from ..._base.parallel import collective_errors, on_any_rank
 from ..._discrete.compat.fem import is_continuous
 from ..._discrete.compat.io import degree
 from ..._discrete.compat.mesh import cell_shape
+from ..._discrete.nodal import owned, write
 from ..files import check_target, streamed_to_root
 from . import archive
 from .places import Matcher, places
 
-_BLOCK_ROWS = 1 << 18
+_BLOCK_ROWS = 1 << 18  # larger blocks need fewer messages, and more memory on rank 0
+# Above the rounding of sums over other ranks. Smaller changes to a problem go unnoticed.
 _FINGERPRINT_RTOL = 1e-9
 
 
@@ -67,8 +69,7 @@ def load(
     with collective_errors(comm):  # last, because another mesh changes the fingerprint too
         _check_fingerprint(path, manifest["fingerprint"], fingerprint)
     for name, field in fields.items():
-        field.x.array[: len(values[name])] = values[name]
-        field.x.scatter_forward()
+        write(field, values[name])
     return manifest["scalars"]
 
 
@@ -92,8 +93,8 @@ def _sharing_a_space(fields: Mapping[str, Function]) -> list[list[str]]:
 
 def _blocks(table: str, fields: list[Function]) -> list[tuple[str, np.ndarray]]:
     space = fields[0].function_space
-    first, end = space.dofmap.index_map.local_range
-    rows = np.column_stack([places(space), *(field.x.array[: end - first] for field in fields)])
+    first = space.dofmap.index_map.local_range[0]
+    rows = np.column_stack([places(space), *map(owned, fields)])
     starts = range(0, len(rows), _BLOCK_ROWS)
     return [(f"{table}/{first + start}", rows[start : start + _BLOCK_ROWS]) for start in starts]
 

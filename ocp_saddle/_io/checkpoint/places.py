@@ -10,6 +10,10 @@ from scipy.spatial import KDTree
 from ..._discrete.compat.fem import add_ghosts_to_owners
 from ..._discrete.compat.mesh import cell_dofs, cell_nodes
 
+# Places are the same within these shares of the mesh's extent and of its distance from the origin.
+# They lie above the rounding of coordinates. Larger ones would accept a mesh that has been moved.
+_SAME_BY_EXTENT, _SAME_BY_DISTANCE = 1e-9, 1e-13
+
 
 def places(space: Any) -> np.ndarray:
     """A row for each owned degree of freedom: its point, then the mean centre of its cells.
@@ -69,4 +73,4 @@ def _rounding_tolerance(mesh: Any) -> float:
     box = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
     extent, distance_from_origin = box.sum(axis=0).max(), np.abs(box).max()
-    return float(1e-9 * extent + 1e-13 * distance_from_origin)
+    return float(_SAME_BY_EXTENT * extent + _SAME_BY_DISTANCE * distance_from_origin)

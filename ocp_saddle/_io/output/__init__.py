@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..._api.result import Result
 from ..._base.parallel import collective_errors
 from ..files import check_target, replacing
+from ..solution import Solution
 from . import summary, vtu
 from .grid import Grid, is_cellwise
 
@@ -22,7 +22,7 @@ _ACTIVE_SETS = ("state_active", "control_active")
 
 
 def save(
-    result: Result,
+    result: Solution,
     directory: str | PathLike[str],
     *,
     parameters: Mapping[str, Any] | None = None,
@@ -46,7 +46,7 @@ def check_writable(directory: Path, comm: MPI.Comm) -> None:
     check_target(comm, directory / SUMMARY_FILE, summary.SIGNATURE)
 
 
-def _write_fields(result: Result, path: Path) -> None:
+def _write_fields(result: Solution, path: Path) -> None:
     grid = Grid(result.state, result.control)
     at_points: dict[str, np.ndarray] = {}
     at_cells: dict[str, np.ndarray] = {}

@@ -12,16 +12,17 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ... import __version__
-from ..._api.result import Result, Step
+from ..._base.records import Step
+from ..._base.version import __version__
 from ..._discrete.compat.mesh import cell_shape
+from ..solution import Solution
 
 FORMAT_VERSION = 1
 SIGNATURE = b'"format": "ocp-saddle summary"'
 
 
 def summarise(
-    result: Result, parameters: Mapping[str, Any] | None, command: Mapping[str, Any] | None
+    result: Solution, parameters: Mapping[str, Any] | None, command: Mapping[str, Any] | None
 ) -> dict[str, Any]:
     mesh = result.state.function_space.mesh
     return {

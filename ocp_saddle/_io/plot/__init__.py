@@ -7,9 +7,9 @@ from typing import Any
 
 from dolfinx.fem import Function
 
-from ..._api.result import Result
 from ..._base.parallel import collective_errors
 from ..files import replacing
+from ..solution import Solution
 from .bounds import Pair, bound_ranges
 from .pieces import Pieces, boundary_pieces, interval_pieces
 from .sampling import Image, rasterise
@@ -19,7 +19,7 @@ SIGNATURE = b"Software\0ocp-saddle"  # the PNG text chunk that `plot` writes
 
 
 def plot(
-    result: Result, path: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
+    result: Solution, path: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
 ) -> None:
     """Draw into `path`, in the format that its ending names (PNG if none). Collective."""
     path, comm = Path(path), result.state.function_space.mesh.comm
@@ -34,7 +34,7 @@ def plot(
                 draw(result, state, control, parameters or {}).savefig(file, format=kind, **options)
 
 
-def views(result: Result) -> tuple[View, View]:
+def views(result: Solution) -> tuple[View, View]:
     """What rank 0 needs to draw the state and the control. Collective."""
     state = result.state, result.state_active, result.state_bounds
     control = result.control, result.control_active, result.control_bounds

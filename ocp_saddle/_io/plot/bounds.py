@@ -6,7 +6,11 @@ import numpy as np
 from dolfinx.fem import Function
 from mpi4py import MPI
 
+from ..._discrete.nodal import owned
+
 Pair = tuple[Function, Function]
+
+_ROUNDING = 1e-10  # a bound whose values differ by less than this share is shown as one number
 
 
 class Range(NamedTuple):
@@ -15,7 +19,7 @@ class Range(NamedTuple):
 
     @property
     def varies(self) -> bool:
-        return self.most - self.least > 1e-10 * max(abs(self.least), abs(self.most))
+        return self.most - self.least > _ROUNDING * max(abs(self.least), abs(self.most))
 
     def __str__(self) -> str:
         return f"{self.least:.3g} to {self.most:.3g}" if self.varies else f"{self.least:.6g}"
@@ -25,8 +29,7 @@ def bound_ranges(bounds: Pair | None) -> dict[int, Range]:
     """Of the lower (-1) and the upper bound (+1), if it is finite anywhere. Collective."""
     ranges = {}
     for sign, bound in zip((-1, 1), bounds or (), strict=False):
-        space = bound.function_space
-        values = bound.x.array[: space.dofmap.index_map.size_local]
+        space, values = bound.function_space, owned(bound)
         values = values[np.isfinite(values)]
         least = space.mesh.comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)
         most = space.mesh.comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX)

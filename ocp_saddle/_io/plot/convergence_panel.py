@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from ..._api.result import Step
+from ..._base.records import Step
 from .style import legend, runs
 
 _BARRIER = "#e08a00"

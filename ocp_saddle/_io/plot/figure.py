@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.fem import Constant
 from matplotlib.figure import Figure
 
-from ..._api.result import Result
+from ..solution import Solution
 from .convergence_panel import draw_convergence
 from .curve_panel import draw_curve
 from .field_panels import draw_image, draw_surface
@@ -18,7 +18,7 @@ from .style import literal
 from .view import View
 
 
-def draw(result: Result, state: View, control: View, parameters: Mapping[str, Any]) -> Figure:
+def draw(result: Solution, state: View, control: View, parameters: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(14, 4.8), dpi=110, layout="constrained")  # no pyplot, so no screen
     figure.get_layout_engine().set(wspace=0.06)
     _draw_view(figure, 1, state)
@@ -40,7 +40,7 @@ def _draw_view(figure: Figure, place: int, view: View) -> None:
     axes.set_title(title)
 
 
-def _title(result: Result, parameters: Mapping[str, Any]) -> str:
+def _title(result: Solution, parameters: Mapping[str, Any]) -> str:
     verdict = "converged" if result.converged else "NOT CONVERGED"
     outcome = f"{verdict}: objective {result.objective:.8g}, residual {result.residual:.1e}"
     # No-break spaces keep a name with its value.

@@ -15,8 +15,12 @@ from scipy.spatial import Delaunay
 from ..output.grid import Grid, is_cellwise
 from .bounds import Pair
 
-_PIXELS = 450
-_CANDIDATES_AT_ONCE = 1 << 19
+_PIXELS = 450  # along each axis, about a panel's own; sampling takes time by its square
+_CANDIDATES_AT_ONCE = 1 << 19  # pairs of simplex and pixel; more save little time, and take memory
+_ROUNDING = 1e-9  # in pixels, and in the reference cell
+# Neighbouring hexahedra may split a warped face along different diagonals, leaving a gap. So their
+# simplices reach this far beyond themselves, with a weight that counts only in such a gap.
+_GAP, _GAP_WEIGHT = 0.1, 1e-9
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ def reference_simplices(grid: Grid) -> np.ndarray:
         return np.column_stack([order[:-1], order[1:]])
     simplices = Delaunay(grid.reference_nodes).simplices
     corners = grid.reference_nodes[simplices]
-    return simplices[np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > 1e-9]
+    return simplices[np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > _ROUNDING]
 
 
 def rasterise(function: Function, active_set: Function) -> Image:
@@ -113,13 +117,12 @@ def _nearest(values: np.ndarray, target: float) -> np.ndarray:
 
 def _sum_at_pixels(grid: Grid, layer: Layer, points: np.ndarray) -> np.ndarray:
     """Weighted sums of the layer's two columns, and the weights. Pixel (i, j) is at (i, j, 0)."""
-    # Neighbouring hexahedra may split a warped face along different diagonals, leaving a gap.
-    slack = 0.1 if grid.shape == "hexahedron" else 1e-9
+    slack = _GAP if grid.shape == "hexahedron" else _ROUNDING
     sums = np.zeros((3, _PIXELS**2))
     cells = np.arange(len(grid.cells))
     if points.shape[1] == 3:
         z = points[grid.cells, 2]
-        cells = cells[(z.min(axis=1) <= 1e-9) & (z.max(axis=1) >= -1e-9)]
+        cells = cells[(z.min(axis=1) <= _ROUNDING) & (z.max(axis=1) >= -_ROUNDING)]
     for local in reference_simplices(grid):
         simplices = grid.cells[cells][:, local]
         for rows, pixels in _pixels_in_boxes(points[simplices, :2]):
@@ -131,7 +134,7 @@ def _sum_at_pixels(grid: Grid, layer: Layer, points: np.ndarray) -> np.ndarray:
             values = np.einsum(
                 "pc,pcv->vp", weights, layer.at_corners(cells[rows], simplices[rows])
             )
-            trust = np.where(outside[hit] < 1e-9, 1.0, 1e-9)
+            trust = np.where(outside[hit] < _ROUNDING, 1.0, _GAP_WEIGHT)
             for total, summand in zip(sums, (*values, 1.0), strict=True):
                 total += np.bincount(pixels[hit] @ [1, _PIXELS], trust * summand, _PIXELS**2)
     return sums
@@ -139,8 +142,8 @@ def _sum_at_pixels(grid: Grid, layer: Layer, points: np.ndarray) -> np.ndarray:
 
 def _pixels_in_boxes(corners: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Pairs of a simplex and a pixel in its bounding box, in batches that bound the memory."""
-    first = np.ceil(corners.min(axis=1) - 1e-9).clip(0, _PIXELS).astype(int)
-    last = np.floor(corners.max(axis=1) + 1e-9).clip(-1, _PIXELS - 1).astype(int)
+    first = np.ceil(corners.min(axis=1) - _ROUNDING).clip(0, _PIXELS).astype(int)
+    last = np.floor(corners.max(axis=1) + _ROUNDING).clip(-1, _PIXELS - 1).astype(int)
     shape = (last - first + 1).clip(0)
     counts = shape.prod(axis=1)
     ends = counts.cumsum()

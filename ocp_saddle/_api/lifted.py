@@ -1,0 +1,14 @@
+"""Refuses `lifted=True` for problems that the paper's five-block system does not cover."""
+
+from .._base.errors import InputError
+from .._base.fields import Fields
+from .._discrete.model import Model
+from .._precondition.orders import admits_state_last
+
+
+def check_liftable(model: Model, point: Fields) -> None:
+    if not admits_state_last(model.linearise(point)):
+        raise InputError(
+            "lifted=True needs the paper's setting: a convex linear-quadratic problem with a "
+            "control in the whole domain, an L2 cost and no control bounds"
+        )
