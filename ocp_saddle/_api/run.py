@@ -21,9 +21,10 @@ from .._homotopy.diagnosis import Verdict
 from .._homotopy.loop import Homotopy, Start
 from .._io import checkpoint as _checkpoint
 from .._io.progress import Progress
+from .._precondition.failures import Interrupted
 from .._precondition.lifted import Lifted
 from .._precondition.orders import admits_state_last
-from .._precondition.solver import Interrupted, StepSolver
+from .._precondition.solver import StepSolver
 from ..linalg._options import options, unread
 from .restart import Restart, cold_start, fingerprint
 from .result import Result, Step

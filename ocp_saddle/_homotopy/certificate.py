@@ -14,8 +14,8 @@ import numpy as np
 from .._base.algebra import EPSILON, dot, ratio
 from .._base.fields import ActiveSet, Evaluation, Fields
 from .._precondition.blocks import Damping
+from .._precondition.failures import CurvesDownwards
 from .._precondition.linearisation import Linearisation
-from .._precondition.nested import CurvesDownwards
 from .._precondition.scales import Scales
 from .._precondition.solver import StepSolver
 from .iterate import Problem

@@ -7,12 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from .._base.records import Step
 from .._base.algebra import Scope, dot, total
 from .._base.errors import ConvergenceError, UnboundedError
 from .._base.fields import ActiveSet, Fields
+from .._base.records import Step
+from .._precondition.failures import InnerFailure
 from .._precondition.scales import Response, measure_scales
-from .._precondition.solver import InnerFailure, StepSolver
+from .._precondition.solver import StepSolver
 from .barrier import BarrierStep, _pinned, duality_gap, with_barrier
 from .certificate import Accuracy, Certificate, Finding, held_at_bounds
 from .control import AFTER_REFINEMENT, STEADY, UNDAMPED, Pace, StepControl
@@ -236,6 +237,7 @@ class Homotopy:
 
     def report(self):
         from types import SimpleNamespace
+
         from .optimality import multiplier
 
         o, p = self.optimality, self._problem

@@ -6,8 +6,8 @@ import scipy.linalg
 from .._base.algebra import dot, times
 from .._base.fields import ActiveSet, Fields
 from .._precondition.blocks import Damping
+from .._precondition.failures import CurvesDownwards
 from .._precondition.linearisation import Linearisation
-from .._precondition.nested import CurvesDownwards
 from .._precondition.scales import Scales
 from .._precondition.solver import StepSolver
 from .iterate import Problem

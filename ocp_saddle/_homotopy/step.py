@@ -18,8 +18,8 @@ import numpy as np
 from .._base.algebra import Array
 from .._base.fields import ActiveSet, Fields
 from .._precondition.blocks import RHO, Damping
+from .._precondition.failures import CurvesDownwards
 from .._precondition.linearisation import Linearisation
-from .._precondition.nested import CurvesDownwards
 from .._precondition.scales import Scales
 from .._precondition.solver import StepSolver
 from .iterate import Iterate, Problem, control_active_set, state_active_set

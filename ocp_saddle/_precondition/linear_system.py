@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from .. import linalg
 from .._base.algebra import (
+    EPSILON,
     Array,
     Scope,
     add,
@@ -19,15 +20,16 @@ from .._base.algebra import (
     diagonal_of,
     is_symmetric,
     largest,
+    map_entries,
     row_sums,
     scale,
     times,
     total,
 )
+from .failures import FACTORISABLE, InnerFailure, numerical_failures
 
-_EPSILON = float(np.finfo(float).eps)
 # A defect of this share of its row's terms is rounding. Less would fail on rows with many terms.
-_ROUNDING = 100 * _EPSILON
+_ROUNDING = 100 * EPSILON
 # The error, relative to the largest value, from which an answer is refused. Rounding alone leaves
 # 1e-6 at a contrast of 1e8, so less would refuse those.
 _ACCURACY = 1e-5
@@ -40,8 +42,6 @@ _IMBALANCE = 1e-6
 _ROUNDS = 6  # of refinement: two usually do, and more only delay the factorisation
 _GMRES_RTOL = 1e-8  # two rounds then reach rounding
 _GMRES_PATIENCE = 200  # iterations; more spare some factorisations, and delay the others
-_FACTORISABLE = {1: 10**8, 2: 2 * 10**6, 3: 150_000}  # unknowns, by dimension; more need gigabytes
-_NUMERICAL_ERRORS = (71, 72, 76, 77, 81, 82, 91)  # PETSc's codes: zero pivots, NaN, no convergence
 
 
 class Unsolved(Exception):
@@ -55,7 +55,7 @@ def solve_system(K: PETSc.Mat, b: Array, fixed: Array, dimension: int) -> tuple[
     """
     comm = K.comm.tompi4py()
     with Scope() as scope:
-        sizes = row_sums(scope.own(_absolute(K)))
+        sizes = row_sums(scope.own(map_entries(np.abs, K)))
         if total(comm, (sizes == 0) & (b != 0) & ~fixed):
             raise Unsolved("the PDE has no solution, as it has a source where it has no operator")
         fixed = fixed | (sizes == 0)
@@ -101,7 +101,7 @@ class _Solver:
         placeholder = np.where(diagonal != 0, np.abs(diagonal * self._factor), 1.0) * fixed
         scale(K, self._factor * self._free, self._free)
         self._K = add(K, 1.0, scope.own(diagonal_matrix(placeholder, K)))
-        self._magnitudes = scope.own(_absolute(K))
+        self._magnitudes = scope.own(map_entries(np.abs, K))
         self._inverses = self._candidates(dimension)
         self._inverse = next(self._inverses)
 
@@ -121,7 +121,7 @@ class _Solver:
         if chosen or total(self._comm, diagonal_of(K) <= 0) == 0:
             self._prefix = "forward_"
             yield self._scope.own(_Gmres(K, 1, 1, dimension=dimension, symmetric=is_symmetric(K)))
-        if K.getSize()[0] > _FACTORISABLE[dimension]:
+        if K.getSize()[0] > FACTORISABLE[dimension]:
             raise Unsolved(
                 "multigrid finds no solution, and the matrix is too large to factorise unasked. "
                 "The PDE may be indefinite or singular: the PETSc options forward_pc_type and "
@@ -141,7 +141,7 @@ class _Solver:
         row_sizes, rng = row_sums(self._magnitudes), np.random.default_rng(self._comm.rank)
         for _ in range(_ROUNDS):
             # With noise as large as its rounding errors, a defect cannot vanish by luck.
-            noise = _EPSILON * times(self._magnitudes, np.abs(x)) * rng.uniform(-0.5, 0.5, len(x))
+            noise = EPSILON * times(self._magnitudes, np.abs(x)) * rng.uniform(-0.5, 0.5, len(x))
             correction = self._apply(defect + noise)
             if correction is None:
                 return None
@@ -158,12 +158,14 @@ class _Solver:
     def _apply(self, b: Array) -> Array | None:
         x, layout = np.zeros_like(b), self._K.getSizes()[0]
         try:
-            self._inverse.set_up(self._prefix)
-            with as_vec(b, layout, self._comm) as load, as_vec(x, layout, self._comm) as solution:
+            with (
+                numerical_failures(),
+                as_vec(b, layout, self._comm) as load,
+                as_vec(x, layout, self._comm) as solution,
+            ):
+                self._inverse.set_up(self._prefix)
                 self._inverse.apply(load, solution)
-        except PETSc.Error as error:
-            if error.ierr not in _NUMERICAL_ERRORS:
-                raise
+        except InnerFailure:
             return None
         return None if total(self._comm, ~np.isfinite(x)) else x
 
@@ -184,9 +186,3 @@ class _Gmres(linalg.AMG):
         super().apply(b, x)
         if self._solver().getConvergedReason() < 0:
             x.set(np.inf)
-
-
-def _absolute(matrix: PETSc.Mat) -> PETSc.Mat:
-    offsets, columns, values = matrix.getValuesCSR()
-    csr = (offsets, columns, np.abs(values))
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)

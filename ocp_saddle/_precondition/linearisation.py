@@ -1,6 +1,5 @@
 """The derivatives of the problem at one point, and convex models of its Hessian."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -147,7 +146,7 @@ class Linearisation:
     same_element: bool  # whether state and control have the same nodes
     linear_quadratic: bool
     extent: float  # of the mesh
-    cautious: bool = False
+    cautious: bool = False  # the Hessian has been made more convex than it is
 
     @property
     def evidently_convex(self) -> bool:
@@ -163,7 +162,7 @@ class Linearisation:
         if self.H_fu is not None and share < 1:
             H_fu = scope.own(self.H_fu.copy())
             H_fu.scale(1 - share)
-        blend = replace(
+        return replace(
             self,
             scope=scope,
             H_ff=self.H_ff.blended(scope, share, by_f),
@@ -171,19 +170,16 @@ class Linearisation:
             H_fu=H_fu,
             cautious=True,
         )
-        return blend
 
     @cached_property
     def local_coupling(self) -> Array:
-        """A bound on the diagonal of 2 H_fu K^-1 B, which H_fu adds to the reduced Hessian."""
+        """A bound on the diagonal of H_fu K^-1 B, the local effect of H_fu along the PDE."""
         if self.H_fu is None:
             return np.zeros_like(self.control.lumped)
         weights = ratio(self.state.free, np.abs(self.K_diagonal))
         with Scope() as scope:
             of_cross = times(scope.own(map_entries(np.square, self.H_fu)), weights)
-        return float(os.environ.get("CROSS", 1)) * np.sqrt(
-            of_cross * times(self._B_squared, weights, transpose=True)
-        )
+        return np.sqrt(of_cross * times(self._B_squared, weights, transpose=True))
 
     def hessian_times(self, df: Array, du: Array) -> tuple[Array, Array]:
         by_f, by_u = times(self.H_ff.exact, df), times(self.H_uu.exact, du)

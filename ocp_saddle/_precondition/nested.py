@@ -5,45 +5,53 @@ Each iteration solves the step's system with that model in the Hessian's place, 
 
 from collections.abc import Callable
 
+from .._base.algebra import dot
 from .._base.fields import Fields
+from .blocks import Damping
+from .failures import CurvesDownwards
+from .linearisation import Linearisation
 
-_MOST_ITERATIONS = 50  # after which the step is as good as its cost allows
-_FLAT = 1e-4  # of the model's curvature: less than this cannot be told from the solves' errors
+_MOST_ITERATIONS = 50  # more make the step more exact, at one solve of the model each
+_MODEL_RTOL = (1e-4, 1e-2)  # of those solves: their errors limit the accuracy of the whole
+_FLAT = 1e-4  # of the model's curvature: less than this cannot be told from those errors
 _DOWNWARDS = 1e-2  # and this much below zero is beyond doubt
 
 
-class CurvesDownwards(Exception):
-    """The system is not that of a minimum. `partial` is a step that leads down all the same."""
-
-    def __init__(self, partial: Fields, direction: Fields) -> None:
-        self.partial, self.direction = partial, direction
-
-
 def solve_nested(
+    true: Linearisation,
+    model: Linearisation,
+    damping: Damping,
+    solve_model: Callable[[Fields, float], Fields],
     loads: Fields,
     rtol: float,
-    solve_model: Callable[[Fields, float], Fields],
-    times: Callable[[Fields], Fields],
-    energies: Callable[[Fields], tuple[float, float]],
-    pair: Callable[[Fields, Fields], float],
 ) -> Fields:
-    """`times` applies the true matrix; `energies` gives a change's true and modelled curvature."""
-    inner = min(max(rtol / 3, 1e-4), 1e-2)
-    x = first = solve_model(loads, min(inner, rtol))
-    size, direction, before = energies(x)[1], x.scaled(0.0), 0.0
+    """The solution for the `true` Hessian, or CurvesDownwards if that has no minimum."""
+
+    def pair(a: Fields, b: Fields) -> float:
+        return dot(true.state.comm, a.f, b.f) + dot(true.state.comm, a.u, b.u)
+
+    def damped(x: Fields) -> Fields:
+        return Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, -damping.p * x.p)
+
+    def energy(of: Linearisation, x: Fields) -> float:
+        return pair(x, Fields(*of.hessian_times(x.f, x.u), x.p).plus(damped(x)))
+
+    model_rtol = min(max(rtol / 3, _MODEL_RTOL[0]), _MODEL_RTOL[1])
+    x = first = solve_model(loads, min(model_rtol, rtol))
+    size, direction, before = energy(model, x), x.scaled(0.0), 0.0
     for _ in range(_MOST_ITERATIONS):
-        residual = loads.plus(times(x), -1.0)
-        z = solve_model(residual._replace(p=0 * x.p), inner)
+        residual = loads.plus(true.full_change(x).plus(damped(x)), -1.0)
+        z = solve_model(residual._replace(p=0 * x.p), model_rtol)
         # The adjoint takes up the part of the residual that is normal to the PDE.
         x, z = x._replace(p=x.p + z.p), z._replace(p=0 * z.p)
-        if (remaining := energies(z)[1]) <= max(rtol, inner) ** 2 * size:
+        if (remaining := energy(model, z)) <= max(rtol, model_rtol) ** 2 * size:
             break
-        direction = z.plus(direction, remaining / before if before else 0.0)
-        before, (curvature, modelled) = remaining, energies(direction)
+        direction, before = z.plus(direction, remaining / before if before else 0.0), remaining
+        curvature, modelled = energy(true, direction), energy(model, direction)
         if curvature < -_DOWNWARDS * modelled:
             raise CurvesDownwards(x if pair(x, loads) >= pair(first, loads) else first, direction)
         if curvature < _FLAT * modelled:
             break
         x = x.plus(direction, remaining / curvature)
-        size = max(size, energies(x)[1])
+        size = max(size, energy(model, x))
     return x

@@ -18,13 +18,13 @@ from .._base.algebra import (
     total,
 )
 from .._base.fields import Nodes
+from .failures import FACTORISABLE, InnerFailure, numerical_failures
 
 # Of the diagonal. It makes a singular K invertible, and hides eigenvalues that are smaller still.
 _SHIFT = 1e-13
 # GMRES iterations. More are spent on a multigrid that fails; fewer factorise one that is just slow.
 _PATIENCE = 40
-# State nodes, by dimension. Beyond these, a factorisation takes several gigabytes.
-FACTORISABLE = {1: 10**8, 2: 2 * 10**6, 3: 150_000}
+_FACTORISED_PATIENCE = 3  # the same after a factorisation, where they only refine
 
 
 class PdeSolver(Scope):
@@ -41,7 +41,8 @@ class PdeSolver(Scope):
         self._matrix = self.own(K.copy())
         self._matrix.scale(self._sign)
         add_diagonal(self._matrix, sizes * np.where(self._state.free, _SHIFT, 1.0))
-        self._weights, self._inverse = 1 / sizes, None
+        self._weights = 1 / sizes
+        self._inverse: linalg.Inverse | None = None
         self.factorised = factorise and self._factorisable
 
     @property
@@ -52,12 +53,12 @@ class PdeSolver(Scope):
         """K^-1 load, or K^-T load: to `rtol`, or else as well as can be had."""
         load = self._sign * load * self._state.free
         size = self._state.typical(load * self._weights)
-        if size == 0:
+        if not 0 < size < np.inf:
             return np.zeros_like(load)
-        solution, converged = self._gmres(load / size, rtol, transpose)
+        solution, converged = self._attempt(load / size, rtol, transpose)
         if not converged and not self.factorised and self._factorisable:
             self.factorised, self._inverse = True, None
-            solution, _ = self._gmres(load / size, rtol, transpose)
+            solution, _ = self._attempt(load / size, rtol, transpose)
         return size * solution
 
     def _make_inverse(self) -> linalg.Inverse:
@@ -70,6 +71,13 @@ class PdeSolver(Scope):
         with log_stage("preconditioner"):
             self.own(inverse).set_up("pde_")
         return inverse
+
+    def _attempt(self, load: Array, rtol: float, transpose: bool) -> tuple[Array, bool]:
+        try:
+            with numerical_failures():
+                return self._gmres(load, rtol, transpose)
+        except InnerFailure:
+            return np.zeros_like(load), False
 
     def _gmres(self, load: Array, rtol: float, transpose: bool) -> tuple[Array, bool]:
         """On W K Q W^-1, with Q the inverse and W weights that give all rows one size."""
@@ -84,7 +92,9 @@ class PdeSolver(Scope):
             ksp.setOperators(shell)
             ksp.setType(PETSc.KSP.Type.GMRES)
             ksp.getPC().setType(PETSc.PC.Type.NONE)
-            ksp.setTolerances(rtol=rtol, max_it=3 if self.factorised else _PATIENCE)
+            ksp.setTolerances(
+                rtol=rtol, max_it=_FACTORISED_PATIENCE if self.factorised else _PATIENCE
+            )
             b = scope.enter_context(as_vec(load * self._weights, layout, comm))
             ksp.solve(b, scope.enter_context(as_vec(solution, layout, comm)))
             converged = ksp.getConvergedReason() > 0

@@ -1,7 +1,7 @@
 """The size of the terms in each row of the optimality system.
 
 A defect divided by the terms of its own row is a backward error. It stays the same when an
-equation, a single row, an unknown or the objective is rescaled, so no large row can hide a small one.
+equation, a single row, an unknown or the objective is rescaled, so no large row can hide another.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ class RowSizes:
     """Row sums of the absolute values of each block, named by equation and unknown.
 
     The adjoint has two sizes, as p and as p times its row of K. Rescaled rows of the PDE, such as a
-    penalty's, leave the second alone, and a contrast in the coefficients the first. The smaller counts.
+    penalty's, leave the second alone, and a contrast in the coefficients the first. The smaller
+    of the two counts.
     """
 
     control: Nodes

@@ -1,6 +1,5 @@
 """The problem's own units, so that lambda and every tolerance are pure numbers."""
 
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -100,7 +99,9 @@ class Response(NamedTuple):
     def carried_to(self, derivatives: Linearisation) -> "Response | None":
         """The same for operators that have hardly changed in size, and otherwise None."""
         K_high, B_high = _operator_sizes(derivatives)
-        k, b = K_high / self.K_high, B_high / self.B_high if self.B_high else 1.0 + 1e9 * B_high
+        if not (self.B_high and B_high):
+            return self if B_high == self.B_high else None
+        k, b = K_high / self.K_high, B_high / self.B_high
         if not all(1 / _REMEASURE < growth < _REMEASURE for growth in (k, b)):
             return None
         return self._replace(K_low=self.K_low * k, gain=self.gain * b / k)
@@ -127,8 +128,6 @@ def measure_scales(
     # The PDE's curvature grows with the adjoint, and that with w_u: at full weight it runs away.
     with_pde = H_uu.size(k_squared) + H_ff.size(k_squared) * per_state
     w_u = float(np.sqrt(with_pde) * np.sqrt(observation + cost * per_state))
-    if os.environ.get("PLAIN"):
-        w_u = observation + cost * per_state or w_u
     w_u = w_u or _linear_weight(derivatives, point, values, gain)
     w_f = w_u * gain**2 or cost or w_u
     return Scales(control, state, k_squared, K_low, K_high, gain, cost, observation, w_f, w_u)

@@ -1,0 +1,40 @@
+"""The ways in which a linear solve ends without an answer."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from .._base.fields import Fields
+from ..linalg._errors import python_errors_unwrapped
+
+# State nodes, by dimension. Beyond these, factorising a scalar operator takes several gigabytes.
+FACTORISABLE = {1: 10**8, 2: 2 * 10**6, 3: 150_000}
+_NUMERICAL_ERRORS = (71, 72, 76, 77, 81, 82, 91)  # PETSc's codes: zero pivots, NaN, no convergence
+
+
+class InnerFailure(Exception):
+    """The linear solver gave no usable answer."""
+
+
+class Interrupted(Exception):
+    """A signal asked the run to stop."""
+
+
+class CurvesDownwards(Exception):
+    """The system is not that of a minimum. `partial` is a solution that leads down all the same."""
+
+    def __init__(self, partial: Fields, direction: Fields) -> None:
+        self.partial, self.direction = partial, direction
+
+
+@contextmanager
+def numerical_failures() -> Iterator[None]:
+    """Turn those of PETSc's errors that another method may avoid into an InnerFailure."""
+    try:
+        with python_errors_unwrapped():
+            yield
+    except PETSc.Error as error:
+        if error.ierr not in _NUMERICAL_ERRORS:
+            raise
+        raise InnerFailure(f"PETSc failed with error {error.ierr}") from error
