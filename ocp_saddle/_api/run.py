@@ -14,8 +14,9 @@ from .._discrete.statement import Statement
 from .._homotopy.diagnosis import Verdict
 from .._homotopy.loop import Homotopy, Start
 from .._io.progress import Progress
+from .._precondition.failures import Interrupted
 from .._precondition.lifted import Lifted
-from .._precondition.solver import Interrupted, StepSolver
+from .._precondition.solver import StepSolver
 from ..linalg._options import options, unread
 from .checkpoints import Checkpoints
 from .fields import result_fields
