@@ -23,7 +23,8 @@ from ._prolongation import Prolongation
 from ._reference import basis_values, lagrange
 from ._subdivision import child_kinds, child_nodes, parent_sides
 
-# Of the largest rank's cells over the mean. Less repartitions more often; more leaves ranks idle.
+# The most cells on a rank, over the mean. A smaller value repartitions more often, and a larger one
+# leaves ranks idle.
 _TOLERATED_IMBALANCE = 1.06
 
 

@@ -3,6 +3,7 @@ import os
 import signal
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -44,6 +45,22 @@ def save_and_linger(*args, save=_checkpoint.save):
         time.sleep(0.01)
 
 _checkpoint.save = save_and_linger
+"""
+
+CTRL_C_WHILE_WRITING = """
+import signal
+from ocp_saddle._io import checkpoint, output
+from ocp_saddle.forms.state_constraints import MESH, build
+
+def interrupt_at(module):
+    def interrupted(*args, save=module.save, **keywords):
+        module.save = save
+        signal.raise_signal(signal.SIGINT)
+        save(*args, **keywords)
+
+    module.save = interrupted
+
+interrupt_at(output)
 """
 
 FAILS_ON_ONE_RANK = """
@@ -160,6 +177,34 @@ def test_signalled_run_resumes(here, mpistart, tmp_path, optimum, name, status):
         assert "SIGTERM" in json.loads(output)["message"]
     assert here(*DISC, "--out", "run", "--resume")[0] == 0
     assert summary(tmp_path / "run")["objective"] == optimum
+
+
+@pytest.mark.parametrize(
+    ("earlier", "status", "files"),
+    [("", 0, RESULT_FILES), ("interrupt_at(checkpoint)", -signal.SIGINT, set())],
+    ids=["first", "second"],
+)
+def test_only_a_second_ctrl_c_stops_the_writing(mpirun, tmp_path, earlier, status, files):
+    (tmp_path / "impatient.py").write_text(CTRL_C_WHILE_WRITING + earlier)
+    options = ("--h", "0.2", "--out", "run", "--checkpoint-interval", "0")
+    run = mpirun(1, *SOLVE, "impatient.py", *options)
+    assert run.returncode == status, run.stderr
+    assert set(os.listdir("run")) == files | {"checkpoint.npz"}
+
+
+def test_summary_keeps_all_of_format_1(here, tmp_path):
+    def assert_covers(new, old):
+        assert type(new) is type(old)
+        if isinstance(old, dict):
+            for key in old:
+                assert_covers(new[key], old[key])
+        elif isinstance(old, list) and old:
+            assert_covers(new[0], old[0])
+
+    released = json.loads((Path(__file__).parents[1] / "data/summary-format-1.json").read_text())
+    assert here("state-constraints", "--h", "0.4", "--out", "run")[0] == 0
+    assert_covers(summary(tmp_path / "run"), released)
+    assert summary(tmp_path / "run")["format_version"] == released["format_version"]
 
 
 def test_failure_on_one_rank_ends_all(mpirun, tmp_path):
