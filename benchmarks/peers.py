@@ -53,6 +53,8 @@ def compare(name: str, coarser: int, patience: float) -> Iterator[list[str]]:
     task, variants, peers = CASES[name]
     task = task._replace(refinements=max(task.refinements - coarser, 1))
     runs = {label: isolated(product.solve, task, *how) for label, how in variants.items()}
+    if failed := [label for label, run in runs.items() if not run["converged"]]:
+        raise SystemExit(f"{name}: ocp-saddle did not converge ({failed[0]})")
     first = next(iter(runs.values()))
     reference = first["objective"]
     times = {label: seconds_to_reach(run, reference) for label, run in runs.items()}

@@ -2,12 +2,16 @@
 
 from typing import Any, NamedTuple
 
+from . import plates
+
 
 class Task(NamedTuple):
-    shape: str  # "disc", "cube", "square" (boundary observation) or "grid" (control bounds)
+    # "disc", "cube", "square" (boundary observation), "grid" (control bounds) or "plate" (heating)
+    shape: str
     h: float
     refinements: int
-    alpha: float
+    alpha: float = 0.0
+    seed: int = 0  # of a plate, which draws its own alpha
 
     def coarse_domain(self) -> Any:
         from ocp_saddle import geometry
@@ -24,6 +28,8 @@ class Task(NamedTuple):
     def build(self, domain: Any) -> Any:
         from ocp_saddle.forms import boundary_observation, control_bounds, state_constraints
 
+        if self.shape == "plate":
+            return plates.build(domain, self.seed)
         if self.shape == "square":
             return boundary_observation.build(domain, self.alpha)
         if self.shape == "grid":

@@ -10,20 +10,24 @@ from .problems import Task
 
 def solve(task: Task, coarse_to_fine: bool, settings: dict[str, Any]) -> Figures:
     """Transfers between meshes are timed; refining them and compiling forms are not."""
-    from ocp_saddle import solve_refined
+    from ocp_saddle import ConvergenceError, solve_refined
     from ocp_saddle.geometry import Domain
 
     task, watch, at_rest = Task(*task), Stopwatch(), peak_megabytes()
-    if coarse_to_fine:
-        domain = task.coarse_domain()
-        with mock.patch.object(Domain, "refine", watch.leaving_out(Domain.refine)), watch:
-            build = watch.leaving_out(task.build)
-            result = solve_refined(build, domain, task.refinements, **settings)
-    else:
-        problem = task.finest_problem()
-        with watch:
-            result = problem.solve(**settings)
+    try:
+        if coarse_to_fine:
+            domain = task.coarse_domain()
+            with mock.patch.object(Domain, "refine", watch.leaving_out(Domain.refine)), watch:
+                build = watch.leaving_out(task.build)
+                result = solve_refined(build, domain, task.refinements, **settings)
+        else:
+            problem = task.finest_problem()
+            with watch:
+                result = problem.solve(**settings)
+    except ConvergenceError as error:
+        result = error.result
     return {
+        "converged": result.converged,
         "seconds": watch.seconds,
         "objective": result.objective,
         "nodes": result.state.function_space.dofmap.index_map.size_global,

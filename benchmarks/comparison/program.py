@@ -23,24 +23,28 @@ class Program:
 
     @classmethod
     def assemble(cls, problem: Any) -> "Program":
-        """Of a linear-quadratic problem without Dirichlet conditions, on one rank."""
+        """The free nodes of a linear-quadratic problem whose Dirichlet data are zero. One rank."""
         from ocp_saddle._discrete.model import Model
 
         with Model(problem.runner.statement) as model:
             values, derivatives = model.evaluate(model.guess), model.linearise(model.guess)
             blocks = (derivatives.H_ff.exact, derivatives.H_uu.exact, derivatives.B, derivatives.K)
-            H_ff, H_uu, B, K = (sparse.csr_matrix(A.getValuesCSR()[::-1]) for A in blocks)
+            f, u = model.control.free, model.state.free
+            H_ff, H_uu, B, K = (
+                _part(matrix, *where)
+                for matrix, where in zip(blocks, [(f, f), (u, u), (u, f), (u, u)], strict=True)
+            )
             both = (model.control, model.state)
             return cls(
                 sparse.block_diag([H_ff, H_uu], format="csc"),
-                np.concatenate([values.objective_by_f, values.objective_by_u]),
+                np.concatenate([values.objective_by_f[f], values.objective_by_u[u]]),
                 values.objective,
                 sparse.hstack([B, K], format="csc"),
-                -values.gradient.p,
-                np.concatenate([nodes.lower for nodes in both]),
-                np.concatenate([nodes.upper for nodes in both]),
+                -values.gradient.p[u],
+                np.concatenate([nodes.lower[nodes.free] for nodes in both]),
+                np.concatenate([nodes.upper[nodes.free] for nodes in both]),
                 H_ff.shape[0],
-                np.concatenate([nodes.lumped for nodes in both]),
+                np.concatenate([nodes.lumped[nodes.free] for nodes in both]),
             )
 
     def objective(self, x: np.ndarray) -> float:
@@ -50,3 +54,12 @@ class Program:
     def weight(self) -> float:
         """The factor on the objective that makes the mass matrix of size one."""
         return 1 / float(self.lumped.mean())
+
+
+def _part(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_matrix:
+    whole = sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
+    if rows.all() and columns.all():
+        return whole
+    part = whole[rows][:, columns]
+    part.eliminate_zeros()  # of cells without a control, which would fill a peer's factors
+    return part
