@@ -35,6 +35,8 @@ class Compiled:
     form: fem.Form
     constant: bool  # does not depend on the state, the control or the adjoint
     everywhere: bool  # is integrated over all cells
+    across_facets: bool  # couples neighbouring cells
+    spaces: tuple[Any, ...]  # of its test and trial functions
 
 
 @dataclass(frozen=True)
@@ -101,5 +103,10 @@ def _derivative(form: ufl.Form | None, unknown: fem.Function, argument: Any) -> 
 def _compiled(form: ufl.Form | None, unknowns: Unknowns) -> Compiled | None:
     if form is None:
         return None
-    constant = not appears_in(form, *unknowns)
-    return Compiled(compile_form(form), constant, any(map(is_everywhere, form.integrals())))
+    return Compiled(
+        compile_form(form),
+        constant=not appears_in(form, *unknowns),
+        everywhere=any(map(is_everywhere, form.integrals())),
+        across_facets=bool(form.integrals_by_type("interior_facet")),
+        spaces=tuple(argument.ufl_function_space() for argument in form.arguments()),
+    )

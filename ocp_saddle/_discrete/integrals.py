@@ -8,6 +8,10 @@ from ufl.algorithms import compute_form_data
 
 from .._base.errors import InputError
 
+# Degrees by the signature of the form, which is the same on each refinement of a mesh.
+_known_degrees: dict[str, dict[tuple[Any, ...], int]] = {}
+_MOST_KNOWN = 256  # bounds the memory of a process that states ever new forms
+
 
 def with_fixed_measures(form: ufl.Form, name: str) -> ufl.Form:
     """The same discrete form, with one subdomain and an explicit quadrature degree an integral.
@@ -55,6 +59,15 @@ def _group(integral: ufl.Integral, subdomain: Any) -> tuple[Any, ...]:
 
 
 def _degrees_chosen_by_ffcx(form: ufl.Form) -> dict[tuple[Any, ...], int]:
+    signature = form.signature()
+    if signature not in _known_degrees:
+        if len(_known_degrees) >= _MOST_KNOWN:
+            _known_degrees.clear()
+        _known_degrees[signature] = _estimated_degrees(form)
+    return _known_degrees[signature]
+
+
+def _estimated_degrees(form: ufl.Form) -> dict[tuple[Any, ...], int]:
     data = compute_form_data(
         form,
         do_apply_function_pullbacks=True,

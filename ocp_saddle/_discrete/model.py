@@ -28,7 +28,7 @@ class Model(Scope):
         self.comm: MPI.Comm = forms.state.function_space.mesh.comm
         self.linear_quadratic, self.linear_pde = forms.linear_quadratic, forms.linear_pde
         self.guess = Fields(*(owned(x).copy() for x in forms.unknowns))
-        self._at = self.own(Assembler(forms.unknowns))
+        self._at = self.own(Assembler(forms.unknowns, forms.mass))
         self._series: Series | None = None
         try:
             with log_stage("assembly"):
@@ -88,7 +88,7 @@ class Model(Scope):
         """For K at `point`. It leaves the linearisation alone, and the caller destroys it."""
         with Scope() as scope, log_stage("assembly"):
             self._at.move_to(point)
-            K = scope.own(assemble_matrix(self.forms.state_operator.form))
+            K = scope.own(self._at.copy_of(self.forms.state_operator))
             return PdeSolver(scale(K, self.state.free, self.state.free), self.state, factorise)
 
     def _assemble(self, point: Fields) -> Evaluation:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from .._base.algebra import Array, Scope
 from .._base.errors import InputError
-from .._base.parallel import collective_errors
+from .._base.parallel import collective_errors, on_any_rank
 from .checks import describe
 from .compat.fem import (
     add_ghosts_to_owners,
@@ -21,7 +21,7 @@ from .compat.fem import (
     interpolation_points,
     set_dirichlet_values,
 )
-from .compat.mesh import cell_dofs
+from .compat.mesh import cell_dofs, global_indices
 from .infinities import FiniteTwin
 from .jit import compile_expression
 
@@ -34,6 +34,14 @@ def owned(function: fem.Function) -> Array:
 def coordinates(function: fem.Function) -> Array:
     """A row for each of this rank's own entries: the point that it belongs to."""
     return function.function_space.tabulate_dof_coordinates()[: len(owned(function))]
+
+
+def same_numbering(space: Any, other: Any) -> bool:
+    """Whether two spaces on one mesh have the same entries in each cell, on every rank."""
+    alike = np.array_equal(cell_dofs(space), cell_dofs(other)) and np.array_equal(
+        global_indices(space.dofmap.index_map), global_indices(other.dofmap.index_map)
+    )
+    return not on_any_rank(space.mesh.comm, not alike)
 
 
 def write(function: fem.Function, values: Array) -> fem.Function:

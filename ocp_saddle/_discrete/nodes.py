@@ -53,7 +53,7 @@ def state_nodes(
     if total(at.comm, ~fixed) == 0:
         raise InputError("the Dirichlet conditions fix every state node: refine the mesh")
     return Nodes(
-        mass=at.own(assemble_matrix(statement.forms.mass)),
+        mass=at.mass,
         scope=at.own(Scope()),
         comm=at.comm,
         dimension=state.function_space.mesh.topology.dim,

@@ -96,6 +96,8 @@ FAULTS = {
         "state_bounds": (None, ocp.function(square(2)))
     },
     "DirichletBCs": lambda c, d: {"bcs": [0.0]},
+    "the control as Dirichlet data": lambda c, d: {"bcs": [ocp.dirichlet(c.control, c.control, d)]},
+    "not on the state's function space": lambda c, d: {"bcs": [ocp.dirichlet(c.control, 0.0, d)]},
     "must be a pair": lambda c, d: {"control_bounds": 1.0},
     "lower control bound is above": lambda c, d: {"control_bounds": (1.0, 0.0)},
     "lower state bound is above": lambda c, d: {"state_bounds": (lambda x: x[0] - 1, -0.5)},

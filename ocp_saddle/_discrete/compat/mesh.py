@@ -39,13 +39,18 @@ def create_mesh(
         cell = ufl.Cell(shape, geometric_dimension=gdim)
         domain = ufl.Mesh(ufl.VectorElement("Lagrange", cell, degree))
         graph = dolfinx.cpp.graph.AdjacencyList_int64(cells)
-        partitioner = dolfinx.cpp.mesh.create_cell_partitioner(*part)
+        partitioner = dolfinx.cpp.mesh.create_cell_partitioner(*part) if comm.size > 1 else _keep
         ghost_mode = GhostMode.shared_facet if comm.size > 1 else GhostMode.none
         return dolfinx.mesh.create_mesh(comm, graph, points, domain, ghost_mode, partitioner)
     domain = ufl.Mesh(basix_ufl.element("Lagrange", shape, degree, shape=(gdim,)))
     partitioner = _cell_partitioner(*part) if comm.size > 1 else None
     # By keyword, because 0.10 swapped x and e.
     return dolfinx.mesh.create_mesh(comm, cells, x=points, e=domain, partitioner=partitioner)
+
+
+def _keep(_comm: MPI.Comm, _parts: int, _dimension: int, cells: Any, _ghosts: Any) -> Any:
+    """All cells stay on the only rank. DOLFINx 0.5 would build their dual graph to find that."""
+    return dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((cells.num_nodes, 1), dtype=np.int32))
 
 
 def _graph_partitioner(destinations: Destinations) -> Callable[..., Any]:
