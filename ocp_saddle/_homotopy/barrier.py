@@ -1,248 +1,162 @@
-"""The homotopy step with smoothed complementarity, for problems on which active sets cycle.
+"""The homotopy step with smoothed complementarity, for problems on which active sets conflict.
 
-Each finite bound gets a slack s > 0 and a multiplier z > 0, whose product is driven to zero by
-Mehrotra's predictor and corrector. Eliminating both adds z / s to the diagonal of the step's
-matrix, where the active-set step has its penalty, so the preconditioner stays the same.
+The products s z are driven to zero by Mehrotra's predictor and corrector, and Gondzio's further
+correctors. Eliminating s and z adds z / s to the diagonal of the step's matrix, where the
+active-set step has its penalty, so the preconditioner stays the same.
 """
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.algebra import Array, dot, largest, ratio, total
-from .._base.fields import ActiveSet, Fields, Nodes
-from .._precondition.scales import Scales
-from .iterate import Iterate, Problem, Slacks
+from .._base.fields import Fields
+from .iterate import Iterate, Slacks, pinned
 from .merit import BoundTerms
-from .step import Step, Trial
+from .search import Accepted
+from .slacks import SIDES, distances, likely_active, stiffness, with_barrier
+from .step import Rejected, Step, Taken
 
-_SIDES = np.array([[-1.0], [1.0]])  # the rows of Slacks: lower bound, upper bound
-_TO_BOUNDARY = 0.99
-_BLOCKED = 1e-7  # a step length
-import os
-
-_INSET = float(os.environ.get("INSET", 0.1))
-_TOLERANCE = float(os.environ.get("BTOL", 1e-4))  # errors must stay small beside the slacks
-
-
-def _distances(nodes: Nodes, x: Array) -> tuple[Array, Array]:
-    """To each bound, and which bounds exist. Where two coincide there is no room for slacks."""
-    distances = np.array([x - nodes.lower, nodes.upper - x])
-    exists = (np.abs(distances) < 1e19) & (nodes.lower < nodes.upper)
-    return np.where(exists, distances, 1.0), exists
+_TO_BOUNDARY = 0.99  # of a slack or multiplier that one step may use up. More risks jamming
+_BLOCKED = 1e-7  # a step length that is evidence of infeasibility
+# Of the linear solves. A corrector also removes the error of the one before, so each can be loose.
+_PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
+_FASTEST = 0.02  # the least predicted share of the products that is believed
+_HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
+_HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
+_MORE_CORRECTORS = 2  # each lengthens the step, for one more solve
+_LONG_ENOUGH = 0.8  # a step length that needs none
+_NEIGHBOURHOOD = 10.0  # factor by which they let a product differ from its target
 
 
-def _pinned(nodes: Nodes) -> Array:
-    return (nodes.lower == nodes.upper).astype(np.int8)
-
-
-def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float) -> Iterate:
-    """A start with products s z that are equal and add up to `gap`, well inside the bounds."""
-    control, state, x = problem.control, problem.state, iterate.x
-    margin_f = np.sqrt(gap / (scales.w_f * control.volume))
-    margin_u = np.sqrt(gap / (scales.w_u * state.volume))
-    margin_u = max(margin_u, largest(state.comm, np.abs(x.u - state.clip(x.u))))
-    inset = np.minimum(margin_f, _INSET * (control.upper - control.lower))
-    x = x._replace(f=np.clip(x.f, control.lower + inset, control.upper - inset))
-    slacks = []
-    for nodes, unknown, margin in ((control, x.f, 0.0), (state, x.u, margin_u)):
-        distances, exists = _distances(nodes, unknown)
-        s = np.maximum(distances, margin)
-        z = exists * gap * float(os.environ.get("ZS", 1)) * nodes.lumped / (nodes.volume * s)
-        slacks.append(Slacks(s, z, (distances - s) * exists))
-    active = ActiveSet(_pinned(control), _pinned(state))
-    return Iterate(x, x.p, np.zeros_like(x.u), active, problem.evaluate(x), (slacks[0], slacks[1]))
-
-
-def duality_gap(comm, iterate: Iterate) -> float:
-    assert iterate.slacks is not None
-    return total(comm, [np.sum(s * z) for s, z, _ in iterate.slacks])
-
-
-def with_barrier(damping, iterate: Iterate):
-    weights = [np.sum(slacks.z / slacks.s, axis=0) for slacks in iterate.slacks]
-    return replace(damping, f=damping.f + weights[0], u=damping.u + weights[1])
-
-
-@dataclass(frozen=True)
-class _Direction:
+class _Direction(NamedTuple):
     dx: Fields
     ds: list[Array]
     dz: list[Array]
     slope: Fields  # of the barrier function
+    targets: list[Array]
 
 
 class BarrierStep(Step):
-    def take(self, rtol: float) -> Trial:
-        start, control, state = self._start, self._problem.control, self._problem.state
-        assert start.slacks is not None
-        self._slacks = start.slacks
-        self._held = ActiveSet(_pinned(control), _pinned(state))
-        damping = self._damping_on(self._held)
-        weights = [np.sum(slacks.z / slacks.s, axis=0) for slacks in self._slacks]
-        self._pinning = damping.penalty
-        self._prepare(
-            replace(damping, f=damping.f + weights[0], u=damping.u + weights[1]),
-            self._held,
-        )
-        self._curvature = Fields(weights[0], weights[1] + damping.penalty, 0 * start.x.p)
-        predictor = self._direction([np.zeros_like(slacks.s) for slacks in self._slacks])
-        if refusal := self._refusal(predictor.dx):
-            return refusal
-        targets = self._targets(predictor)
-        direction = self._direction(targets)
-        for _ in range(int(os.environ.get("GON", 0)) * self._problem.linear_quadratic):
-            lengths = self._lengths(direction, 1.0)
-            if min(lengths) > 0.8:
-                break
-            primal, dual = (min(1.0, 1.5 * t + 0.3) for t in lengths)
-            more = []
-            for (s, z, _), ds, dz, centre, t in zip(
-                self._slacks, direction.ds, direction.dz, self._centre, targets
-            ):
-                product = (s + primal * ds) * (z + dual * dz)
-                more.append(
-                    t
-                    + np.maximum(
-                        np.clip(product, 0.1 * centre, 10 * centre) - product, -10 * centre
-                    )
-                )
-            better = self._direction(more)
-            if sum(self._lengths(better, 1.0)) < sum(lengths) + 0.02:
-                break
-            direction, targets = better, more
-        return self._refusal(direction.dx) or self._advance(direction)
+    def take(self, rtol: float) -> Taken | Rejected:
+        assert self._start.slacks is not None
+        self._slacks, self._pinned = self._start.slacks, pinned(self._problem)
+        self._prepare(with_barrier(self._damping_on(self._pinned), self._start), self._pinned)
+        predictor = self._direction([0 * slacks.s for slacks in self._slacks], None)
+        if rejected := self._if_concave(predictor.dx):
+            return rejected
+        centre = self._centre(predictor)
+        # Mehrotra's second-order term presumes that the model holds.
+        pairs = zip(centre, predictor.ds, predictor.dz, strict=True)
+        share = 0.0 if self._start.hindered else min(self._lengths(predictor, 1.0))
+        direction = self._direction([c - share * ds * dz for c, ds, dz in pairs], predictor)
+        if self._problem.linear_pde:
+            direction = self._lengthened(direction, centre)
+        return self._if_concave(direction.dx) or self._advance(direction)
 
-    def _direction(self, targets: list[Array]) -> _Direction:
+    def _direction(self, targets: list[Array], guess: _Direction | None) -> _Direction:
         """Newton's step towards s z = target."""
-        start, state = self._start, self._problem.state
+        start, state, damping = self._start, self._problem.state, self._damping
         pairs = list(zip(self._slacks, targets, strict=True))
-        by_f, by_u = (np.sum(_SIDES * (t - z * gap) / s, axis=0) for (s, z, gap), t in pairs)
-        by_u += start.nu * self._held.u + self._pinning * (
-            start.x.u - state.bound_at(self._held.u, start.x.u)
-        )
+        by_f, by_u = (np.sum(SIDES * (t - z * gap) / s, axis=0) for (s, z, gap), t in pairs)
+        by_u += start.nu * self._pinned.u
+        by_u += damping.penalty * (start.x.u - state.bound_at(self._pinned.u, start.x.u))
         slope = Fields(by_f, by_u, np.zeros_like(by_u))
         loads = start.values.gradient.plus(slope)
-        dx = Fields(*(-part for part in self._solve(loads, _TOLERANCE)))
-        moves = zip(self._slacks, (dx.f, dx.u), strict=True)
-        ds = [(gap - _SIDES * change) * (z > 0) for (_, z, gap), change in moves]
+        if guess is None:
+            dx = self._solve(loads, _PREDICTOR_RTOL)
+        else:
+            df, du, dp = guess.dx
+            damped = Fields(damping.f * df, (damping.u + damping.penalty) * du, -damping.p * dp)
+            loads = loads.plus(self._derivatives.full_change(guess.dx)).plus(damped)
+            dx = guess.dx.plus(self._solve(loads, _CORRECTOR_RTOL))
+        moves = zip(self._slacks, dx[:2], strict=True)
+        ds = [(gap - SIDES * change) * (z > 0) for (_, z, gap), change in moves]
         dz = [(t - z * change) / s - z for ((s, z, _), t), change in zip(pairs, ds, strict=True)]
-        return _Direction(dx, ds, dz, slope)
+        return _Direction(dx, ds, dz, slope, targets)
+
+    def _length(self, values: list[Array], changes: list[Array], share: float) -> float:
+        """The part of a step in which no value loses more than `share` of itself."""
+        rates = [ratio(-dv, v).ravel() for v, dv in zip(values, changes, strict=True)]
+        return share / max(largest(self._comm, np.concatenate(rates)), share)
 
     def _lengths(self, direction: _Direction, share: float) -> tuple[float, float]:
-        """The parts of the step in which no slack, and no multiplier, loses more than `share`."""
-        slacks, multipliers, _ = zip(*self._slacks, strict=True)
-        primal, dual = (
-            max(largest(self._comm, ratio(-dv, v)) for v, dv in zip(values, changes, strict=True))
-            for values, changes in ((slacks, direction.ds), (multipliers, direction.dz))
-        )
-        if os.environ.get("SAME"):
-            primal = dual = max(primal, dual)
-        return share / max(primal, share), share / max(dual, share)
+        """For the slacks, and for the multipliers."""
+        primal = self._length([slacks.s for slacks in self._slacks], direction.ds, share)
+        return primal, self._length([slacks.z for slacks in self._slacks], direction.dz, share)
 
-    def _complementarity(self, direction: _Direction, primal: float, dual: float) -> float:
+    def _products(self, direction: _Direction, primal: float, dual: float) -> list[Array]:
         triples = zip(self._slacks, direction.ds, direction.dz, strict=True)
-        products = [np.sum((s + primal * ds) * (z + dual * dz)) for (s, z, _), ds, dz in triples]
-        return total(self._comm, products)
+        return [(s + primal * ds) * (z + dual * dz) for (s, z, _), ds, dz in triples]
 
-    def _targets(self, predictor: _Direction) -> list[Array]:
-        primal, dual = self._lengths(predictor, 1.0)
-        now, predicted = (self._complementarity(predictor, *t) for t in ((0, 0), (primal, dual)))
-        # While lambda holds the step back, the products must not run ahead of it.
-        held_back = 0.1 * self._lam * self._scales.primal_norm(predictor.dx) ** 2
+    def _centre(self, predictor: _Direction) -> list[Array]:
+        """The products to aim at: the less the predictor achieves, the larger."""
+        now, predicted = (
+            total(self._comm, [np.sum(part) for part in self._products(predictor, *lengths)])
+            for lengths in ((0.0, 0.0), self._lengths(predictor, 1.0))
+        )
+        dx = predictor.dx
+        energy = self._lam * self._scales.primal_norm(dx) ** 2
         if not self._problem.linear_quadratic:
-            dx = predictor.dx
             by_f, by_u = self._derivatives.model_times(dx.f, dx.u)
-            held_back += float(os.environ.get("HB", 0.1)) * (
-                dot(self._comm, dx.f, by_f) + dot(self._comm, dx.u, by_u)
-            )
-        goal = min(now, max(now * max(predicted / now, 0.02) ** 2, held_back))
-        if not self._start.modelled:
-            goal = max(goal, float(os.environ.get("KEEP", 0.5)) * now)
-        both = (self._problem.control, self._problem.state)
-        shares = [
-            (z > 0) * n.lumped / n.volume for (_, z, _), n in zip(self._slacks, both, strict=True)
-        ]
+            energy += dot(self._comm, dx.f, by_f) + dot(self._comm, dx.u, by_u)
+        goal = max(now * max(predicted / now, _FASTEST) ** 2, _HELD_BACK * energy)
+        goal = min(now, max(goal, _HINDERED * now * self._start.hindered))
+        both = zip(self._slacks, (self._problem.control, self._problem.state), strict=True)
+        shares = [(z > 0) * nodes.lumped / nodes.volume for (_, z, _), nodes in both]
         goal /= total(self._comm, [np.sum(share) for share in shares])
-        self._centre = [goal * share for share in shares]
-        second_order = min(primal, dual) * (self._start.modelled)
-        if os.environ.get("NOSEC") and not self._problem.linear_pde:
-            second_order = 0
-        if os.environ.get("FULLSEC"):
-            second_order = 1.0 * self._start.modelled
-        if os.environ.get("PD"):
-            second_order = primal * dual * self._start.modelled
-        return [
-            goal * share - second_order * ds * dz
-            for share, ds, dz in zip(shares, predictor.ds, predictor.dz, strict=True)
-        ]
+        return [goal * share for share in shares]
 
-    def _room(self) -> tuple[Array, Array]:
-        control, f = self._problem.control, self._start.x.f
-        return tuple(f + _TO_BOUNDARY * (bound - f) for bound in (control.lower, control.upper))
+    def _lengthened(self, direction: _Direction, centre: list[Array]) -> _Direction:
+        """Gondzio's correctors: they mend the few products that would stop a longer step."""
+        for _ in range(_MORE_CORRECTORS):
+            lengths = self._lengths(direction, 1.0)
+            if min(lengths) > _LONG_ENOUGH:
+                break
+            hoped = self._products(direction, *(min(1.0, 1.5 * t + 0.3) for t in lengths))
+            targets = [
+                t + np.maximum(np.clip(sz, c / _NEIGHBOURHOOD, most) - sz, -most)
+                for t, sz, c in zip(direction.targets, hoped, centre, strict=True)
+                for most in [c * _NEIGHBOURHOOD]
+            ]
+            better = self._direction(targets, direction)
+            if sum(self._lengths(better, 1.0)) <= sum(lengths):
+                break
+            direction = better
+        return direction
 
-    def _advance(self, direction: _Direction) -> Trial:
-        length, dual = self._lengths(direction, _TO_BOUNDARY)
-        clips = not self._problem.linear_pde
-        if clips:
-            length = min(
-                1000 * length,
-                _TO_BOUNDARY
-                / max(
-                    largest(self._comm, ratio(-direction.ds[1], self._slacks[1].s)), _TO_BOUNDARY
-                ),
-            )
-        end = self._search(
-            direction.dx.scaled(length), lambda: BoundTerms(direction.slope, self._curvature)
+    def _advance(self, direction: _Direction) -> Taken | Rejected:
+        start, control, (on_f, on_u) = self._start, self._problem.control, self._slacks
+        reach, dual = self._lengths(direction, _TO_BOUNDARY)
+        if self._simulator is not None:
+            # The state follows the control anyway, so a few control nodes need not stop all others.
+            reach = self._length([on_u.s], direction.ds[1:], _TO_BOUNDARY)
+        lower, upper = (
+            start.x.f + _TO_BOUNDARY * (b - start.x.f) for b in (control.lower, control.upper)
         )
-        if end is None:
-            return Trial(None)
-        reach, length = length, length * end.length
-        if os.environ.get("DUALT"):
-            dual *= end.length
-        if os.environ.get("DBG"):
-            print("    barrier", length, dual, self._complementarity(direction, length, dual))
-        # What the correction for the nonlinearity moved is a gap, for the next step to close.
-        moved = end.x.plus(self._start.x, -1.0).plus(direction.dx, -length)
-        on_f, on_u = (
-            _absorbing(Slacks(s + length * ds, z + dual * dz, (1 - length) * gap), extra)
-            for (s, z, gap), ds, dz, extra in zip(
-                self._slacks, direction.ds, direction.dz, moved[:2], strict=True
-            )
-        )
-        if clips:
-            distances, exists = _distances(self._problem.control, end.x.f)
-            on_f = Slacks(np.maximum(distances, 0.01 * self._slacks[0].s), on_f.z, 0 * on_f.gap)
-        if not self._problem.linear_quadratic and os.environ.get("KAPPA"):
-            on_f, on_u = (
-                sl._replace(z=np.clip(sl.z, t / sl.s / float(os.environ["KAPPA"]), 1e10 * t / sl.s))
-                for sl, t in zip((on_f, on_u), self._centre)
-            )
-        pinned = -end.values.gradient.u * self._held.u
-        x, values, *_ = self._with_its_adjoint(end, np.sum(_SIDES * on_u.z, axis=0) + pinned)
-        scales = self._scales
-        active = ActiveSet(
-            _stiffer_than(on_f, scales.sharp_control_lambda * scales.w_f, scales.control),
-            _stiffer_than(on_u, scales.w_u / scales.sharp_state_lambda, scales.state),
-        )
+        curvature = Fields(stiffness(on_f), stiffness(on_u) + self._damping.penalty, 0 * start.x.p)
+        bounds = BoundTerms(direction.slope, curvature)
+        if (
+            end := self._search(direction.dx.scaled(reach), lambda: bounds, (lower, upper))
+        ) is None:
+            return Rejected()
+        iterate = self._finish(end, direction, reach * end.length, dual)
+        blocked = direction.dx if reach < _BLOCKED else None
+        return Taken(iterate, end, self._stiffness(end), self._truncated, reach, blocked)
+
+    def _finish(self, end: Accepted, direction: _Direction, primal: float, dual: float) -> Iterate:
+        problem, (on_f, on_u) = self._problem, self._slacks
+        # The control's slacks are its distances, but for rounding.
+        s = np.maximum(distances(problem.control, end.x.f)[0], (1 - _TO_BOUNDARY) * on_f.s)
+        on_f = Slacks(s, on_f.z + dual * direction.dz[0], on_f.gap)
+        # The state's follow its return to the PDE, as far as they keep half of their size.
+        s, z = on_u.s + primal * direction.ds[1], on_u.z + dual * direction.dz[1]
+        returned = -SIDES * (end.x.u - self._start.x.u - primal * direction.dx.u) * (z > 0)
+        followed = np.maximum(returned, -s / 2)
+        on_u = Slacks(s + followed, z, (1 - primal) * on_u.gap + returned - followed)
+        nu = np.sum(SIDES * z, axis=0) - end.values.gradient.u * self._pinned.u
+        x, values, *_ = self._with_its_adjoint(end, nu)
+        active = likely_active(problem, (on_f, on_u), self._scales)
         nu = -values.gradient.u * (active.u != 0)
-        blocked = direction.dx if length < _BLOCKED else None
-        iterate = Iterate(
-            x, x.p, nu, active, values, (on_f, on_u), end.modelled and end.length == 1
-        )
-        return self._trial(iterate, end, reach=reach, blocked=blocked)
-
-
-def _absorbing(slacks: Slacks, moved: Array) -> Slacks:
-    """The slacks follow a move of their unknown, as far as they keep half of their size."""
-    s, z, gap = slacks
-    change = -_SIDES * moved * (z > 0)
-    followed = np.maximum(change, -s / 2)
-    return Slacks(s + followed, z, gap + change - followed)
-
-
-def _stiffer_than(slacks: Slacks, curvature: float, nodes: Nodes) -> Array:
-    """A bound counts as active where z / s outweighs the problem's own curvature."""
-    lower, upper = slacks.z / slacks.s
-    side = np.sign(upper - lower) * (np.maximum(lower, upper) > curvature * nodes.lumped)
-    return side.astype(np.int8) + _pinned(nodes)
+        hindered = not end.modelled or end.length < 1
+        return Iterate(x, x.p, nu, active, values, (on_f, on_u), end.on_pde, hindered)

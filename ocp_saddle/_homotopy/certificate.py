@@ -6,7 +6,7 @@
    own solve is checked row by row too.
 """
 
-import os
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,40 +15,45 @@ from .._base.algebra import EPSILON, dot, ratio
 from .._base.fields import ActiveSet, Evaluation, Fields
 from .._precondition.blocks import Damping
 from .._precondition.failures import CurvesDownwards
-from .._precondition.linearisation import Linearisation
-from .._precondition.scales import Scales
 from .._precondition.solver import StepSolver
-from .iterate import Problem
-from .optimality import defects, multiplier
+from .iterate import Problem, held_at_bounds, multipliers, pinned
+from .point import Point
+from .slacks import NO_BOUND, with_barrier
 
 _ROUNDING = 4 * EPSILON  # a backward error that no iteration can improve on
+_NOISE = 100 * EPSILON  # of what it is computed from: a value below this is zero but for rounding
 _CORRECTION_RTOL = 0.1  # only the correction's size matters. Each tenth costs two iterations
 _IDLE_CHECKS = 2  # that fail to halve the error, before the accuracy is taken as final
 _WORST_OBJECTIVE = 1e-6  # relative error that may still be called converged, if rounding forces it
+_SETTLED = 1e-2  # of rtol: an error of the objective that excuses a control which is not unique
 
 
 class Accuracy(NamedTuple):
-    """Relative errors. Those of the correction are infinite until the rows have passed."""
+    """Relative errors, as far as they were measured."""
 
     rows: float
-    control: float = np.inf
-    state: float = np.inf
-    objective: float = np.inf
+    control: float | None = None
+    state: float | None = None
+    objective: float | None = None
 
     @property
     def worst(self) -> float:
-        return max(self) if np.isfinite(self.objective) else self.rows
+        return max(error for error in self if error is not None)
+
+    def __str__(self) -> str:
+        errors = zip(self._fields[1:], self[1:], strict=True)
+        return ", ".join(f"{e:.0e} in the {name}" for name, e in errors if e is not None)
 
 
 class Finding(NamedTuple):
+    point: Point  # with the measured residual
     accuracy: Accuracy
     converged: bool = False
     final: bool = False  # further steps cannot improve on this
-    values: Evaluation | None = None
 
 
 class Certificate:
-    """Examines the iterates of one run."""
+    """Examines the points of one run."""
 
     def __init__(self, problem: Problem, solver: StepSolver, rtol: float) -> None:
         self._problem, self._solver, self._rtol = problem, solver, rtol
@@ -56,147 +61,129 @@ class Certificate:
         self._peaks = np.zeros(3)
         self._best, self._idle_checks = np.inf, 0
 
-    def witness(self, x: Fields, values: Evaluation) -> None:
+    def witness(self, point: Point) -> None:
         """What is below rounding beside an earlier iterate counts as zero."""
-        control, state = self._problem.control, self._problem.state
-        sizes = (control.typical(x.f), state.typical(x.u), abs(values.objective))
-        self._peaks = np.maximum(self._peaks, sizes)
+        control, state, x = self._problem.control, self._problem.state, point.x
+        sizes = (control.typical(x.f), state.typical(x.u), abs(point.values.objective))
+        self._peaks = np.fmax(self._peaks, sizes)
 
-    def backward_error(self, x: Fields, values: Evaluation, derivatives: Linearisation) -> float:
-        defect = defects(self._problem.control, self._problem.state, x, values.gradient)
-        return max(derivatives.rows.errors(defect, self._terms(x, values, derivatives)))
+    def backward_error(self, point: Point, defect: Fields | None = None) -> float:
+        """Of the point's own defect, unless another is given."""
+        rows, x, values = point.derivatives.rows, point.x, point.values
+        f, u = np.abs(x.f) + EPSILON * self._peaks[0], np.abs(x.u) + EPSILON * self._peaks[1]
+        # Where the target is met exactly, the adjoint is nothing but the rounding of the state.
+        noise = _NOISE * ratio(rows.uu, rows.pu) * self._problem.state.typical(u)
+        terms = rows.terms(Fields(f, u, np.abs(x.p) + noise * min(10 / self._rtol, 1 / _NOISE)))
+        own = Fields(np.abs(values.objective_by_f), np.abs(values.objective_by_u), 0 * u)
+        defect = defect or values.gradient.plus(point.multipliers)
+        return max(rows.errors(defect, terms.plus(own)))
 
-    def _terms(self, x: Fields, values: Evaluation, derivatives: Linearisation) -> Fields:
-        rows = derivatives.rows
-        f, u = (np.abs(z) + EPSILON * peak for z, peak in zip(x[:2], self._peaks[:2], strict=True))
-        by_f, by_u = np.abs(values.objective_by_f), np.abs(values.objective_by_u)
-        # Where the target is met exactly, the adjoint is all rounding, and so is its equation.
-        noise = ratio(rows.uu * self._problem.state.typical(u), rows.pu) * min(
-            1e3 * EPSILON / self._rtol, 1.0
-        )
-        return rows.terms(Fields(f, u, np.abs(x.p) + noise)).plus(Fields(by_f, by_u, 0 * by_u))
-
-    def examine(
-        self, x: Fields, values: Evaluation, derivatives: Linearisation, scales: Scales, lam: float
-    ) -> Finding:
-        """`lam` is the damping of the correction, which the check of its solve does not forgive."""
-        rows = self.backward_error(x, values, derivatives)
-        if rows > max(self._rtol, _ROUNDING):
-            return Finding(Accuracy(rows))
-        values = self._problem.evaluate_afresh(x)
-        accuracy = self._measure(x, values, derivatives, scales, lam)
-        if os.environ.get("DBG"):
-            print("      ", accuracy)
+    def examine(self, point: Point, lam: float) -> Finding:
+        """Of a point on its bounds. `lam` is too small to hold the correction back."""
+        if (rows := self.backward_error(point)) > max(self._rtol, _ROUNDING):
+            return Finding(replace(point, residual=rows), Accuracy(rows))
+        values = self._problem.evaluate_afresh(point.x)
+        held_back = multipliers(self._problem, point.x, values.gradient)
+        accuracy = self._measure(point := replace(point, values=values, multipliers=held_back), lam)
+        point = replace(point, residual=accuracy.worst)
         if accuracy.worst <= self._rtol:
-            return Finding(accuracy, True, True, values)
+            return Finding(point, accuracy, True, True)
         self._idle_checks = 0 if accuracy.worst < self._best / 2 else self._idle_checks + 1
         self._best = min(self._best, accuracy.worst)
         if self._idle_checks < _IDLE_CHECKS:
-            return Finding(accuracy, values=values)
-        if accuracy.rows > _ROUNDING:
-            settled = accuracy.objective <= self._rtol / 100
-            return Finding(accuracy, settled, settled, values)
-        return Finding(
-            accuracy, accuracy.objective <= max(self._rtol, _WORST_OBJECTIVE), True, values
+            return Finding(point, accuracy)
+        assert accuracy.objective is not None
+        if accuracy.rows <= _ROUNDING:
+            enough = accuracy.objective <= max(self._rtol, _WORST_OBJECTIVE)
+            return Finding(point, accuracy, enough, True)
+        settled = accuracy.rows <= self._rtol and accuracy.objective <= _SETTLED * self._rtol
+        return Finding(point, accuracy, settled, settled)
+
+    def examine_interior(self, point: Point, lam: float) -> Finding | None:
+        """Of a point of the barrier, which is near its bounds but not on them. None if it fails.
+
+        Any gradient that points at a bound is a multiplier, at the price of itself times the
+        distance. The sum of these prices, the duality gap, is how far J can still fall.
+        """
+        problem, iterate = self._problem, point.iterate
+        f, u, p = iterate.x
+        x = Fields(problem.control.clip(f), problem.state.clip(u), p)
+        values, held_back, gap = problem.evaluate_afresh(x), [], 0.0
+        parts = zip((problem.control, problem.state), x[:2], values.gradient[:2], strict=True)
+        for nodes, at, slope in parts:
+            room = np.where(slope > 0, at - nodes.lower, nodes.upper - at)
+            held_back.append(-slope * (room < NO_BOUND))
+            gap += dot(self._comm, np.abs(held_back[-1]), np.minimum(room, NO_BOUND))
+        point = replace(point, x=x, values=values)
+        defect = values.gradient.plus(Fields(held_back[0], held_back[1], 0 * p))
+        rows, size = self.backward_error(point, defect), self._objective_size(x, values)
+        if max(rows, gap / size) > self._rtol:
+            return None
+        damping = with_barrier(self._damping(point, lam, fixed := pinned(problem)), iterate)
+        dx = self._correction(point, defect, damping, fixed)
+        accuracy = Accuracy(rows, objective=(gap + self._objective_change(x, defect, dx)) / size)
+        active = (m * (side != 0) for m, side in zip(held_back, iterate.active, strict=True))
+        point = replace(point, multipliers=Fields(*active, 0 * p), residual=accuracy.worst)
+        return Finding(point, accuracy, True, True) if accuracy.worst <= self._rtol else None
+
+    def _measure(self, point: Point, lam: float) -> Accuracy:
+        control, state, x = self._problem.control, self._problem.state, point.x
+        gradient, held = (
+            point.values.gradient,
+            held_at_bounds(self._problem, x, point.values.gradient),
+        )
+        defect = gradient.plus(point.multipliers)
+        dx = self._correction(point, defect, self._damping(point, lam, held), held)
+        # An adjoint that is off may have given a multiplier the wrong sign.
+        after = gradient.plus(point.derivatives.full_change(dx))
+        parts = zip(held, pinned(self._problem), after[:2], strict=True)
+        wrong_sign = [np.maximum(side * slope, 0.0) * (fixed == 0) for side, fixed, slope in parts]
+        rows = max(
+            self.backward_error(point), self.backward_error(point, Fields(*wrong_sign, 0 * x.p))
+        )
+        size_f, size_u = self._sizes(point)
+        change, size_J = (
+            self._objective_change(x, defect, dx),
+            self._objective_size(x, point.values),
+        )
+        curvature = dot(self._comm, x.u**2, point.derivatives.rows.uu)
+        if abs(point.values.objective) <= 100 * change + _NOISE**2 * curvature:
+            size_J += EPSILON * curvature  # the objective is zero, but for rounding
+        errors = ((control.norm(dx.f), size_f), (state.norm(dx.u), size_u), (change, size_J))
+        return Accuracy(
+            rows, *(error / (size or error) if error else 0.0 for error, size in errors)
         )
 
-    def examine_interior(
-        self,
-        x: Fields,
-        derivatives: Linearisation,
-        scales: Scales,
-        damping: Damping,
-        pinned: ActiveSet,
-    ) -> Finding:
-        """For a point of the barrier, which is near its bounds but not on them.
+    def _sizes(self, point: Point) -> tuple[float, float]:
+        """Of control and state. A control that the PDE cannot tell from zero is set beside one
+        that would count."""
+        control, state, rows = self._problem.control, self._problem.state, point.derivatives.rows
+        roots = np.sqrt([control.volume, state.volume])
+        norms = np.array([control.norm(point.x.f), state.norm(point.x.u)])
+        f, u = norms / roots + EPSILON * self._peaks[:2]
+        effect = state.mean(ratio(rows.pf, rows.pu))
+        if effect > 0 and f * effect < _NOISE * u:
+            f = u / effect
+        return float(f * roots[0]), float(u * roots[1])
 
-        Any gradient that points at a bound is a multiplier, at the price of that times the distance.
-        The sum of these prices, the duality gap, is how far the objective can still fall.
-        """
-        problem, values = self._problem, self._problem.evaluate_afresh(x)
-        gradient, parts, gap = values.gradient, [], 0.0
-        for nodes, at, slope in (
-            (problem.control, x.f, gradient.f),
-            (problem.state, x.u, gradient.u),
-        ):
-            room = np.where(slope > 0, at - nodes.lower, nodes.upper - at)
-            held = np.abs(room) < 1e19
-            gap += dot(self._comm, np.abs(slope), np.where(held, room, 0.0))
-            parts.append(slope * ~held)
-        defect = Fields(parts[0], parts[1], gradient.p)
-        rows = max(derivatives.rows.errors(defect, self._terms(x, values, derivatives)))
-        size = self._objective_size(x, values)
-        if os.environ.get("DBG"):
-            print("    interior", rows, gap / size)
-        if max(rows, gap / size) > self._rtol:
-            return Finding(Accuracy(max(rows, gap / size)))
-        self._solver.prepare(derivatives, scales, damping, pinned)
-        change = self._objective_change(x, defect, self._correction(defect))
-        accuracy = Accuracy(rows, 0.0, 0.0, (gap + change) / size)
-        return Finding(accuracy, accuracy.worst <= self._rtol, accuracy.worst <= self._rtol, values)
+    def _damping(self, point: Point, lam: float, held: ActiveSet) -> Damping:
+        return self._solver.damping_for(point.derivatives, point.scales, lam, held)
 
-    def _correction(self, defect: Fields) -> Fields:
+    def _correction(
+        self, point: Point, defect: Fields, damping: Damping, held: ActiveSet
+    ) -> Fields:
+        self._solver.prepare(point.derivatives, point.scales, damping, held)
         try:
             return self._solver.solve(defect, _CORRECTION_RTOL).scaled(-1.0)
         except CurvesDownwards as stop:  # for the test of saddle points to take up
             return stop.partial.scaled(-1.0)
 
     def _objective_change(self, x: Fields, defect: Fields, dx: Fields) -> float:
-        by_pde = dot(self._comm, x.p + dx.p, defect.p)
-        return abs(by_pde) + abs(dot(self._comm, defect.f, dx.f) + dot(self._comm, defect.u, dx.u))
+        """That of going back to the PDE, and Newton's decrement."""
+        decrement = dot(self._comm, defect.f, dx.f) + dot(self._comm, defect.u, dx.u)
+        return abs(dot(self._comm, x.p + dx.p, defect.p)) + abs(decrement)
 
     def _objective_size(self, x: Fields, values: Evaluation) -> float:
-        return (
-            abs(values.objective)
-            + EPSILON**2 * self._peaks[2]
-            + abs(dot(self._comm, x.f, values.objective_by_f))
-            or 1e-300
-        )
-
-    def _measure(
-        self, x: Fields, values: Evaluation, derivatives: Linearisation, scales: Scales, lam: float
-    ) -> Accuracy:
-        control, state, gradient = self._problem.control, self._problem.state, values.gradient
-        held = held_at_bounds(self._problem, x, gradient)
-        defect = defects(control, state, x, gradient)
-        self._solver.prepare(
-            derivatives, scales, self._solver.damping_for(derivatives, scales, lam, held), held
-        )
-        dx = self._correction(defect)
-        # An adjoint that is off may give a multiplier the wrong sign.
-        after = gradient.plus(derivatives.full_change(dx))
-        wrong_sign = [np.maximum(side * g, 0.0) for side, g in zip(held, after[:2], strict=True)]
-        terms = self._terms(x, values, derivatives)
-        rows = derivatives.rows
-        backward = max(
-            *rows.errors(defect, terms), *rows.errors(Fields(*wrong_sign, 0 * x.p), terms)
-        )
-
-        size_u = state.norm(x.u) + EPSILON * self._peaks[1] * np.sqrt(state.volume)
-        size_f = control.norm(x.f) + EPSILON * self._peaks[0] * np.sqrt(control.volume)
-        reach = dot(self._comm, ratio(rows.pf, rows.pu), state.lumped) / state.volume
-        if size_f * reach / np.sqrt(control.volume) < 100 * EPSILON * size_u / np.sqrt(
-            state.volume
-        ):
-            # The PDE cannot tell this control from zero, so it is set beside one that would count.
-            size_f = size_u * np.sqrt(control.volume / state.volume) / reach if reach else size_f
-        change, size_J = self._objective_change(x, defect, dx), self._objective_size(x, values)
-        curvature = dot(self._comm, np.abs(x.u), rows.uu * np.abs(x.u))
-        if abs(values.objective) <= 100 * change + (100 * EPSILON) ** 2 * curvature:
-            size_J += EPSILON * curvature  # the objective is zero, but for rounding
-        errors = ((control.norm(dx.f), size_f), (state.norm(dx.u), size_u), (change, size_J))
-        return Accuracy(
-            backward, *(error / (size or error) if error else 0.0 for error, size in errors)
-        )
-
-
-def held_at_bounds(problem: Problem, x: Fields, gradient: Fields) -> ActiveSet:
-    """The nodes that are on a bound and pushed against it."""
-    sides = []
-    for nodes, values, load in (
-        (problem.control, x.f, gradient.f),
-        (problem.state, x.u, gradient.u),
-    ):
-        side = np.sign(multiplier(nodes, values, load))
-        sides.append(np.where((nodes.lower == nodes.upper) & (side == 0), 1, side).astype(np.int8))
-    return ActiveSet(*sides)
+        """The control's part counts on its own, as it may cancel the state's."""
+        size = abs(values.objective) + abs(dot(self._comm, x.f, values.objective_by_f))
+        return float(size + EPSILON**2 * self._peaks[2]) or float(np.finfo(float).tiny)

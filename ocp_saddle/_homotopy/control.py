@@ -1,15 +1,40 @@
-"""Chooses lambda and the inner tolerance of the next step."""
+"""Chooses lambda, the convexity and the inner tolerance of the next step."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
 from .._precondition.scales import Scales
-from .step import Trial
+from .iterate import Problem
+from .point import Point
+from .step import Rejected, Taken
 
-_TARGET_STRAIN = float(os.environ.get("TARGET", 1.0))
-_ACCURATE = 1e-5  # an inner tolerance, where lambda is too small to damp the errors
+# Inner tolerances. Tighter ones cost MINRES iterations; looser ones cost steps.
+_ACCURATE = 1e-5  # where lambda is too small to damp the errors
+_CYCLING = 1e-4  # the tightest that is tried on an active set that keeps moving
+_TIGHTEST = 1e-10  # about what rounding leaves of MINRES's recurrences
+_FINISHING = 0.1  # of rtol is aimed at, so that one step seldom just misses it
+_PROGRESS = 3.0  # fall of the residual in a step, without which the solve's errors are blamed
+
+# Factors by which lambda falls. Larger ones save steps, until steps fail.
+_LEAP = 1e4  # once the active sets are still, and lambda is below _SMALL
+_SMALL = 1e-2
+_AFTER_GAIN = 3.0  # after a whole step beyond its model that brought _FAIR_GAIN of its promise
+_FAIR_GAIN = 0.3
+_DESPITE_CUT = 2.0  # after a cut for the objective's sake: damping does not tame that
+_RISE = 4.0  # and the factor by which it rises after a rejection
+_FELT = 0.1  # of a cut step's own stiffness: a lambda below this has no effect on the next
+
+# Multiples of the sharp lambda, below which damping is weaker than any of the problem's curvature.
+NEGLIGIBLE = 1e-6  # for a step that should finish
+HARMLESS = 1e-3  # the most that may count as undamped
+_LEAST = 1e-8  # it still makes a singular matrix regular
+
+# The convexity is the share of the Hessian that a convex one replaces.
+_SHORT, _LONG = 0.3, 0.7  # parts of a step that raise it, and lower it
+_RELAX = 0.45  # factor by which it falls. Less finishes sooner, and meets more rejections
+_SLIGHT = 0.02  # a convexity that is dropped
+_SOME = 0.1  # and the least that is taken up again
 
 
 class Pace(NamedTuple):
@@ -30,89 +55,92 @@ class StepControl:
     """Lambda falls as fast as both the nonlinearity and the movement of the active set allow."""
 
     def __init__(
-        self, lam: float, rtol: float, linear_quadratic: bool, pace: Pace, linear_pde: bool
+        self, problem: Problem, lam: float, convexity: float, rtol: float, pace: Pace
     ) -> None:
-        self._linear_pde = linear_pde
-        self.lam, self._rtol, self._linear_quadratic = lam, rtol, linear_quadratic
-        self._settled, self._changes = False, -1
-        self._pace, self._loose, self._caution, self._residual = pace, pace.loose, 1.0, np.inf
-        self._rejections = 0
-        self.convexity = 0.0 if linear_pde else float(os.environ.get("C0", 1.0))
+        self.lam, self.convexity = lam, convexity
+        self._problem, self._rtol, self._pace = problem, rtol, pace
+        self._loose, self._caution, self._residual = pace.loose, 1.0, np.inf
+        self._settled, self._changes, self._rejections = False, -1, 0
 
-    def inner_tolerance(self, residual: float, scales: Scales) -> float:
+    def inner_tolerance(self, point: Point) -> float:
         """No tighter than finishing needs, nor than damping and nonlinearity let a step gain."""
-        if not self._settled and (scales.control.bounded or scales.state.bounded):
+        if not self._settled and (self._problem.control.bounded or self._problem.state.bounded):
             return min(self._loose, self._pace.first) if self._changes < 0 else self._loose
-        useful = [0.1 * self._rtol / residual, self.lam / scales.sharp_lambda]
-        if not self._linear_quadratic:
+        residual = point.residual or 1.0
+        useful = [_FINISHING * self._rtol / residual, self.lam / point.scales.sharp_lambda]
+        if not self._problem.linear_quadratic:
             useful += [residual, self.convexity]
-        return max(self._caution * min(max(useful), self._loose), 1e-10)
+        return max(self._caution * min(max(useful), self._loose), _TIGHTEST)
 
     def tighten(self) -> None:
         """Errors of loose solves can keep an active set moving."""
-        self._loose = min(self._loose, max(self._loose / 3, 1e-4))
+        self._loose = min(self._loose, max(self._loose / 3, _CYCLING))
 
     def sharpen(self, scales: Scales) -> None:
         """For an active set that is all but right."""
-        self.lam, self._loose, self._caution = 1e-6 * scales.sharp_lambda, _ACCURATE, 1.0
+        self.lam, self._loose, self._caution = NEGLIGIBLE * scales.sharp_lambda, _ACCURATE, 1.0
 
-    def reject(self, least_lam: float, convex: bool) -> None:
-        """Far below the problem's own curvature lambda has no effect, so it climbs in leaps."""
-        if self.convexity < 1 and not convex:
-            self.convexity = 1.0 if self.convexity >= 0.1 or os.environ.get("JUMP") else 0.3
+    def reject(self, step: Rejected, point: Point) -> None:
+        if self._may_convexify(point):
+            self.convexity = 1.0 if self.convexity >= _SOME else _SHORT
             return
-        self.lam = max(
-            4 * self.lam, 2 * least_lam, np.sqrt(1e-3 * self.lam) if self._rejections else 0.0
-        )
+        # Far below the problem's own curvature lambda has no effect, so it climbs in leaps.
+        leap = np.sqrt(HARMLESS * self.lam) if self._rejections else 0.0
+        self.lam = max(_RISE * self.lam, 2 * step.least_lam, leap)
         self._rejections += 1
 
-    def accept(
-        self, trial: Trial, changes: int, residual: float, scales: Scales, convex: bool
-    ) -> None:
-        taken = trial.length * trial.reach
-        blamed = (
-            (trial.length if trial.curved else 1.0) * trial.reach < 0.3
-            and self.convexity < 1
-            and not convex
-        )
-        if blamed or trial.truncated:
-            self.convexity = min(1.0, max((4 if blamed else 2) * self.convexity, 0.1))
-        elif taken > 0.7 or not trial.curved and trial.reach > 0.7:
-            self.convexity *= float(os.environ.get("CFALL", 0.45)) * (self.convexity > 0.02)
-        contraction = trial.strain / 2
-        undisturbed = self._changes == changes == 0 and contraction < 1e-2
-        if undisturbed and self.lam < 1e-3 * scales.sharp_lambda and residual > self._residual / 3:
-            # Only the errors of the solve are left to blame: one equation's swamp another's.
-            self._caution /= 100
-        elif changes:
-            self._caution = 1.0
-        # Where the damping no longer keeps the next step from finishing, the matrix can be reused.
-        harmless = self.lam < scales.sharp_lambda * max(
-            1e-2 * self._rtol / (residual or 1.0), 2e-10
-        )
-        keep = (
-            self._linear_quadratic and changes == 0 and harmless and residual < self._residual / 3
-        )
-        self._residual = residual
+    def accept(self, step: Taken, changes: int, point: Point) -> None:
+        """`changes` counts the nodes that have joined or left the active sets."""
+        blamed = self._adapt_convexity(step, point)
+        self._adapt_caution(step, changes, point)
+        if not blamed:
+            self.lam /= min(self._fall(step), self._fastest_fall(changes, point))
+            if step.end.length < 1 and step.end.curved:
+                self.lam = max(self.lam, _FELT * step.stiffness)
+        self.lam = max(self.lam, min(_LEAST**2, _LEAST * point.scales.sharp_lambda))
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes
-        self._changes = changes
-        limit = 1e4 if changes == 0 and self.lam < 1e-2 else self._pace.fall
-        factor = _TARGET_STRAIN / max(trial.strain, 1e-10)
-        if trial.length < 1:
-            factor = (
-                max(trial.length, 0.1) ** float(os.environ.get("POW", 0.5))
-                if trial.curved
-                else float(os.environ.get("OBJ", 2.0))
-            )
-        elif not trial.modelled:
-            factor = 3.0 if trial.gain > float(os.environ.get("GAIN", 0.3)) else 1.0
-        if blamed:
-            factor = 1.0
-        elif trial.reach < 0.1 and not self._linear_quadratic:
-            factor = min(factor, float(os.environ.get("BLK", 1.0)))
-        self.lam /= min(factor, 1.0 if self._rejections or keep else limit)
-        if trial.length < 1 and not blamed and trial.curved:
-            self.lam = max(self.lam, float(os.environ.get("LM", 0.1)) * trial.stiffness)
-        self.lam = max(self.lam, min(1e-16, 1e-8 * scales.sharp_lambda))
-        self._rejections = 0
+        self._changes, self._residual, self._rejections = changes, point.residual, 0
+
+    def _may_convexify(self, point: Point) -> bool:
+        exact_model = self._problem.linear_quadratic
+        return self.convexity < 1 and not (exact_model or point.derivatives.evidently_convex)
+
+    def _adapt_convexity(self, step: Taken, point: Point) -> bool:
+        """Whether a lack of it takes the blame for a short step."""
+        taken = step.reach * (step.end.length if step.end.curved else 1.0)
+        blamed = taken < _SHORT and self._may_convexify(point)
+        if blamed or (step.truncated and self._may_convexify(point)):
+            self.convexity = min(1.0, max((4 if blamed else 2) * self.convexity, _SOME))
+        elif taken > _LONG:
+            self.convexity *= _RELAX * (self.convexity > _SLIGHT)
+        return blamed
+
+    def _adapt_caution(self, step: Taken, changes: int, point: Point) -> None:
+        undisturbed = self._changes == changes == 0 and step.end.strain < _SLIGHT
+        undamped = self.lam < HARMLESS * point.scales.sharp_lambda and self.convexity == 0
+        if undisturbed and undamped and point.residual > self._residual / _PROGRESS:
+            self._caution /= 100  # one equation's errors swamp another's
+        elif changes:
+            self._caution = 1.0
+
+    def _fall(self, step: Taken) -> float:
+        """What the nonlinearity allows."""
+        end = step.end
+        if end.length < 1:
+            fall = float(np.sqrt(max(end.length, _SOME))) if end.curved else _DESPITE_CUT
+        elif end.modelled:
+            fall = 1 / end.strain if end.strain else np.inf
+        else:
+            fall = _AFTER_GAIN if end.gain > _FAIR_GAIN else 1.0
+        jammed = step.reach < _SOME and not self._problem.linear_quadratic
+        return min(fall, 1.0) if jammed else fall
+
+    def _fastest_fall(self, changes: int, point: Point) -> float:
+        """What the active sets allow. A lambda that no longer matters keeps the step's matrix."""
+        share = max(_FINISHING**2 * self._rtol / (point.residual or 1.0), 2 * _TIGHTEST)
+        converging = changes == 0 and point.residual < self._residual / _PROGRESS
+        keeps = self._problem.linear_quadratic and converging
+        if self._rejections or (keeps and self.lam < share * point.scales.sharp_lambda):
+            return 1.0
+        return _LEAP if changes == 0 and self.lam < _SMALL else self._pace.fall

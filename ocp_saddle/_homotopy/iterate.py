@@ -1,4 +1,4 @@
-"""A point of the homotopy, with its active set and what the model gives there."""
+"""What the loop needs of a problem, and a point of the homotopy with its active set."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -12,26 +12,30 @@ from .._precondition.pde import PdeSolver
 
 
 class Problem(Protocol):
-    """What the loop needs to know of the discrete problem."""
+    """A discrete problem, as arrays of each rank's own unknowns."""
 
     control: Nodes
     state: Nodes
 
     @property
-    def linear_quadratic(self) -> bool: ...
-
-    @property
     def linear_pde(self) -> bool: ...
 
-    def residual(self, point: Fields) -> Array: ...
-
-    def pde_solver(self, point: Fields, factorise: bool) -> PdeSolver: ...
-
-    def evaluate_afresh(self, point: Fields) -> Evaluation: ...
+    @property
+    def linear_quadratic(self) -> bool: ...
 
     def evaluate(self, point: Fields) -> Evaluation: ...
 
-    def linearise(self, point: Fields) -> Linearisation: ...
+    def evaluate_afresh(self, point: Fields) -> Evaluation:
+        """As `evaluate`, but by no short cut that could cancel."""
+
+    def residual(self, point: Fields) -> Array:
+        """Of the PDE alone."""
+
+    def linearise(self, point: Fields) -> Linearisation:
+        """It replaces, and may destroy, the one returned before."""
+
+    def pde_solver(self, point: Fields, factorise: bool) -> PdeSolver:
+        """For K at `point`. It leaves the linearisation alone, and the caller destroys it."""
 
 
 class Slacks(NamedTuple):
@@ -51,8 +55,9 @@ class Iterate:
     nu: Array
     active: ActiveSet
     values: Evaluation
-    slacks: tuple[Slacks, Slacks] | None = None  # for control and state, once a barrier is used
-    modelled: bool = True  # whether the step to here followed its model
+    slacks: tuple[Slacks, Slacks] | None = None  # for control and state, in the barrier
+    on_pde: bool = False  # the state was solved for at this control
+    hindered: bool = False  # the step to here did not follow its model to the end
 
 
 def is_finite(problem: Problem, values: Evaluation) -> bool:
@@ -74,6 +79,12 @@ def state_active_set(nodes: Nodes, u: Array, nu: Array, before: Array) -> Array:
     return np.where(before != 0, kept, violated).astype(np.int8)
 
 
+def pinned(problem: Problem) -> ActiveSet:
+    """The nodes whose two bounds coincide."""
+    f, u = ((n.lower == n.upper).astype(np.int8) for n in (problem.control, problem.state))
+    return ActiveSet(f, u)
+
+
 def on_bounds(problem: Problem, iterate: Iterate) -> Fields:
     """The point that is reported: within all bounds, and exactly on those that are active."""
     f, u, p = iterate.x
@@ -81,3 +92,18 @@ def on_bounds(problem: Problem, iterate: Iterate) -> Fields:
         f = problem.control.bound_at(iterate.active.f, f)
     u = problem.state.bound_at(iterate.active.u, u)
     return Fields(problem.control.clip(f), problem.state.clip(u), p)
+
+
+def multipliers(problem: Problem, x: Fields, gradient: Fields) -> Fields:
+    """The part of the gradient that the bounds hold back, assembled. The last part is zero."""
+    f, u = (
+        np.where(((at >= n.upper) & (slope < 0)) | ((at <= n.lower) & (slope > 0)), -slope, 0.0)
+        for n, at, slope in zip((problem.control, problem.state), x[:2], gradient[:2], strict=True)
+    )
+    return Fields(f, u, np.zeros_like(x.p))
+
+
+def held_at_bounds(problem: Problem, x: Fields, gradient: Fields) -> ActiveSet:
+    """The nodes that are on a bound and pushed against it, or that have no room at all."""
+    pairs = zip(multipliers(problem, x, gradient)[:2], pinned(problem), strict=True)
+    return ActiveSet(*(np.where(m != 0, np.sign(m), fixed).astype(np.int8) for m, fixed in pairs))

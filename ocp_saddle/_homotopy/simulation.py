@@ -1,7 +1,5 @@
 """Solves the PDE for the state at a given control, by damped Newton steps."""
 
-import os
-
 import numpy as np
 
 from .._base.algebra import EPSILON, Array, Scope, largest, total
@@ -9,13 +7,16 @@ from .._base.fields import Fields
 from .._precondition.pde import PdeSolver
 from .iterate import Problem
 
-_STEPS_AT_START = 60  # Newton steps. After as many, the homotopy is the better way to the PDE
-_STEPS_AFTER_STEP = int(os.environ.get("NS", 30))  # and after these, a shorter step is
-_ACCURACY_AT_START = 1e-10  # relative to the state
-_ACCURACY_AFTER_STEP = 1e-3  # relative to the state's move in that step
+# Newton steps before it gives up. More find more states, and cost more where there is none.
+_STEPS_AT_START, _STEPS_AFTER_STEP = 60, 25
+_ACCURACY_AT_START = 1e-10  # relative to the state; it decides whether the start is one to beat
+_ACCURACY_AFTER_STEP = 1e-3  # relative to the state's move. Less compares objectives more finely
 _LINEAR_RTOL = 1e-2  # less saves Newton steps, and costs multigrid cycles
-_STALE = 0.2  # a contraction above which a new K and its hierarchy are worth their cost
+# The contraction of a step, which is zero for a linear PDE, as long as it passes with a new K, and
+# with an old one; as long as K is kept; and the one that the next length aims at.
+_PASSES_FRESH, _PASSES_STALE, _KEEPS, _AIM = 0.75, 0.5, 0.2, 0.5
 _SHORTEST = 1e-9  # part of a Newton step
+_DETERMINED = 1e-3  # the most that rounding may move a state, relative to itself
 
 
 class Simulator(Scope):
@@ -36,38 +37,33 @@ class Simulator(Scope):
     def _forget(self, solver: PdeSolver) -> None:
         self._solver, self._factorise = None, solver.factorised
 
-    def solve(self, x: Fields, origin: Array | None) -> Fields | None:
+    def solve(self, x: Fields, origin: Array | None = None) -> Fields | None:
         """x with the state that solves the PDE, or None if none is found.
 
         `origin` is the state from which a step has led to x; None asks for full accuracy.
         """
-        fresh, length = self._solver is None, 1.0
-        solver = self._solver or self.solver_at(x)
         if (defect := self._defect(x)) is None:
             return None
+        fresh, length = self._solver is None, 1.0
+        solver = self._solver or self.solver_at(x)
         du = -solver.solve(defect, _LINEAR_RTOL)
-        for count in range(_STEPS_AT_START if origin is None else _STEPS_AFTER_STEP):
-            size, trial = self._size(du), x._replace(u=x.u + length * du)
-            if size == 0:
-                return x
-            if self._is_rounding(defect, x, solver):
-                # Unless K is singular, and the state has run off along its null space.
-                return x if size < 1e-3 * self._size(x.u) else None
-            strain = np.inf
-            if (left := self._defect(trial)) is not None:
+        for _ in range(_STEPS_AT_START if origin is None else _STEPS_AFTER_STEP):
+            if self._is_rounding(defect, x, solver) and fresh:
+                # A state that has run off along the null space of a singular K gets here too.
+                return x if self._size(du) <= _DETERMINED * self._size(x.u) else None
+            trial, contraction = x._replace(u=x.u + length * du), np.inf
+            if (left := self._defect(trial)) is not None and (size := self._size(du)):
                 rest = -solver.solve(left, _LINEAR_RTOL)
-                strain = self._size(rest - (1 - length) * du) / (length * size)
-            if os.environ.get("DBG") == "2":
-                print("          newton", count, fresh, length, size, strain)
-            if left is not None and strain <= (0.75 if fresh else 0.5):
-                x, defect, du, fresh = trial, left, rest, False
+                contraction = self._size(rest - (1 - length) * du) / (length * size)
+            if left is not None and contraction <= (_PASSES_FRESH if fresh else _PASSES_STALE):
+                x, defect, du, fresh = trial, left, rest, self._problem.linear_pde
                 if length == 1 and self._size(rest) <= self._accuracy(x, origin):
                     return x._replace(u=x.u + rest)
-                if strain <= _STALE and length == 1:
+                if length == 1 and contraction <= _KEEPS:
                     continue
-                length = min(1.0, length * max(2.0, min(0.5 / strain, 10.0)))
+                length = min(1.0, length * np.clip(_AIM / (contraction or EPSILON), 2.0, 10.0))
             elif fresh:
-                length *= float(np.clip(0.5 / strain, 0.1, 0.5))
+                length *= np.clip(_AIM / contraction, 0.1, 0.5)
                 if length < _SHORTEST:
                     return None
                 continue
@@ -77,12 +73,11 @@ class Simulator(Scope):
 
     def state_change(self, x: Fields, defect: Array) -> Array:
         """About what removes this defect of the PDE, near x."""
-        return -(self._solver or self.solver_at(x)).solve(defect, 0.1)
+        return -(self._solver or self.solver_at(x)).solve(defect, 10 * _LINEAR_RTOL)
 
-    def adjoint_change(self, defect: Array) -> Array:
-        """What removes this defect of the adjoint equation, near the last state that was solved."""
-        assert self._solver is not None
-        return -self._solver.solve(defect, _LINEAR_RTOL / 10, transpose=True)
+    def adjoint_change(self, x: Fields, defect: Array) -> Array:
+        """What removes this defect of the adjoint equation, at x."""
+        return -self.solver_at(x).solve(defect, _LINEAR_RTOL**2, transpose=True)
 
     def _defect(self, x: Fields) -> Array | None:
         defect = self._problem.residual(x)
@@ -98,5 +93,4 @@ class Simulator(Scope):
         return _ACCURACY_AFTER_STEP * self._size(x.u - origin)
 
     def _is_rounding(self, defect: Array, x: Fields, solver: PdeSolver) -> bool:
-        state = self._state
-        return state.typical(defect / solver.row_sizes) <= 2 * EPSILON * state.typical(x.u)
+        return self._size(defect / solver.row_sizes) <= 8 * EPSILON * self._size(x.u)

@@ -1,0 +1,100 @@
+"""Decides when to measure a point, and what its measurement means for the run."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.algebra import dot
+from .._precondition.failures import InnerFailure
+from .._precondition.solver import StepSolver
+from .certificate import Accuracy, Certificate, Finding
+from .control import HARMLESS, NEGLIGIBLE
+from .iterate import Iterate, Problem, held_at_bounds
+from .point import Point
+from .saddle import descent_direction, moved_along
+from .slacks import relative_gap
+
+_STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
+_ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
+_SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
+_PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
+
+
+class Judge:
+    """A `provisional` run only gives the start on a finer mesh, so its estimate may end it."""
+
+    def __init__(
+        self, problem: Problem, solver: StepSolver, start: Point, rtol: float, provisional: bool
+    ) -> None:
+        self._problem, self._solver, self._rtol = problem, solver, rtol
+        self._provisional, self._saddle_objective = provisional, np.inf
+        self._certificate = Certificate(problem, solver, rtol)
+        self._certificate.witness(start)
+        self.ceiling = self._objective_if_feasible(start)
+
+    def _objective_if_feasible(self, start: Point) -> float:
+        """The objective to beat, with room for the error of the state."""
+        rows, x, values = start.derivatives.rows, start.x, start.values
+        if rows.errors(values.gradient, rows.terms(x))[2] > _ON_PDE:
+            return np.inf
+        off_pde = abs(dot(self._problem.state.comm, x.p, values.gradient.p))
+        return (
+            values.objective
+            + 10 * off_pde
+            + max(self._rtol, _SAME_OBJECTIVE) * abs(values.objective)
+        )
+
+    def examine(self, point: Point, lam: float, before: float, handed_over: bool) -> Finding | None:
+        """None if the point is not worth a measurement. `before` is the last point's residual."""
+        self._certificate.witness(point)
+        sharp = point.scales.sharp_lambda
+        lam = lam if lam <= HARMLESS * sharp else NEGLIGIBLE * sharp
+        try:
+            if point.iterate.slacks is not None:
+                return self._examine_interior(point, lam, handed_over)
+            if self._provisional:
+                met = point.residual <= self._rtol
+                return Finding(point, Accuracy(point.residual), True, True) if met else None
+            if point.residual <= self._rtol or self._is_stuck(point, before):
+                return self._certificate.examine(point, lam)
+        except InnerFailure as failure:
+            self._solver.notes.append(f"{failure}, so a point could not be confirmed as optimal")
+            return Finding(
+                replace(point, residual=max(point.residual, 2 * self._rtol)), Accuracy(1.0)
+            )
+        return None
+
+    def _is_stuck(self, point: Point, before: float) -> bool:
+        stalled = point.residual > before / _STALLED
+        return stalled and self._certificate.backward_error(point) <= self._rtol / 100
+
+    def _examine_interior(self, point: Point, lam: float, handed_over: bool) -> Finding | None:
+        """Only once active sets have failed, for they would end exactly on the bounds."""
+        gap = relative_gap(self._problem, point.iterate)
+        if self._provisional:
+            met = gap <= _PROVISIONAL_GAP * self._rtol and not point.iterate.hindered
+            return Finding(point, Accuracy(gap), True, True) if met else None
+        if handed_over and gap <= self._rtol:
+            return self._certificate.examine_interior(point, lam)
+        return None
+
+    def way_off_saddle(self, point: Point) -> Iterate | None:
+        """A lower iterate, if the point is found to be no minimum."""
+        problem, objective = self._problem, point.values.objective
+        if point.derivatives.evidently_convex or self._provisional:
+            return None
+        if np.isclose(objective, self._saddle_objective, rtol=_SAME_OBJECTIVE, atol=0.0):
+            return None  # the way downhill led back here
+        self._saddle_objective, held = objective, point.iterate.active
+        if point.iterate.slacks is None:
+            held = held_at_bounds(problem, point.x, point.values.gradient)
+        try:
+            direction = descent_direction(self._solver, point.derivatives, point.scales, held)
+        except InnerFailure as failure:
+            self._solver.notes.append(f"{failure}, so this may be a saddle point")
+            return None
+        if direction is None:
+            return None
+        self._solver.notes.append("the iteration seemed to meet a saddle point, and left it")
+        x = moved_along(direction, point.x, problem, point.scales)
+        return Iterate(x, x.p, point.iterate.nu, held, problem.evaluate(x))

@@ -1,0 +1,58 @@
+"""An iterate with all that the loop derives from it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.algebra import total
+from .._base.fields import Evaluation, Fields
+from .._precondition.linearisation import Linearisation
+from .._precondition.scales import Response, Scales, measure_scales
+from .estimate import estimate_error
+from .iterate import Iterate, Problem, multipliers, on_bounds
+from .simulation import Simulator
+
+
+@dataclass(frozen=True)
+class Point:
+    """The next step starts from `iterate`. `x` is that put on its bounds, and has the `values`."""
+
+    iterate: Iterate
+    derivatives: Linearisation
+    scales: Scales
+    x: Fields
+    values: Evaluation
+    multipliers: Fields
+    residual: float  # an estimate, until it has been measured
+
+
+class Surveyor:
+    """Makes points. Only the newest one's derivatives are alive, unless they are constant."""
+
+    def __init__(self, problem: Problem, simulator: Simulator, rtol: float) -> None:
+        self._problem, self._simulator, self._rtol = problem, simulator, rtol
+        self._response: Response | None = None
+        self._scales: Scales | None = None
+        self.softness = 1.0  # see Scales
+
+    def at(self, iterate: Iterate) -> Point:
+        problem, derivatives = self._problem, self._problem.linearise(iterate.x)
+        if self._scales is None or not problem.linear_quadratic:
+            self._scales = self._measure_scales(iterate, derivatives)
+        x, values = on_bounds(problem, iterate), iterate.values
+        if total(problem.state.comm, [np.any(a != b) for a, b in zip(x, iterate.x, strict=True)]):
+            values = problem.evaluate(x)
+        held_back = multipliers(problem, x, values.gradient)
+        defect = values.gradient.plus(held_back)
+        residual = estimate_error(x, defect, values, derivatives, self._scales, self._rtol)
+        return Point(iterate, derivatives, self._scales, x, values, held_back, residual)
+
+    def _measure_scales(self, iterate: Iterate, derivatives: Linearisation) -> Scales:
+        response = self._response and self._response.carried_to(derivatives)
+        if response is None:
+            solver = self._simulator.solver_at(iterate.x)
+            self._response = response = Response.measure(derivatives, solver)
+            if self._problem.linear_pde:
+                self._simulator.close()  # nothing else needs its hierarchy
+        scales = measure_scales(derivatives, iterate.x, iterate.values, response)
+        return replace(scales, softness=self.softness)

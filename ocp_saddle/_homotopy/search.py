@@ -1,0 +1,144 @@
+"""Accepts, shortens or rejects a step.
+
+A part of the step passes if the merit function follows its model there. Failing that, the merit
+function must have fallen. A nonlinear PDE is first solved at that control, which leaves J itself.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.algebra import Array, largest
+from .._base.fields import Evaluation, Fields
+from .iterate import is_finite
+from .merit import BoundTerms, Fit, Merit
+from .simulation import Simulator
+
+# Strains. Raising one saves solves of the PDE, and lets the iterates stray further from it.
+_NEGLIGIBLE = 1e-4  # the step stands as it is
+_BEARABLE = 0.05  # it does so too, if it fails once it is brought back to the PDE
+_TRUSTED = 0.2  # one linear solve brings it back
+_HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
+_CLIPPED = 0.05  # share of the control's change that bounds may cut off, with the model still apt
+_SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
+_SATISFYING = 0.25  # and one that ends the search for a better length. More costs evaluations
+_SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
+_SHORTEST_OFF_PDE = 0.03  # a shorter part gains less than going back to the PDE does
+_UNBENT = 0.75  # share of the slope that J has kept, from which longer steps are tried
+_LONGER = (2, 4, 8, 16)  # multiples of a cautious step, at one solve of the PDE each
+
+
+class Accepted(NamedTuple):
+    x: Fields
+    values: Evaluation
+    length: float = 1.0  # the part of the step that was taken
+    strain: float = 0.0  # see merit.Fit
+    energy: float = 0.0
+    modelled: bool = True  # it passed by its strain
+    on_pde: bool = False  # the state was solved for anew
+    gain: float = 1.0  # the fall of the merit function, over that which the model predicts
+    curved: bool = False  # the PDE, and not the objective, stood in the way of a longer part
+
+
+class LineSearch:
+    """`room` is the interval that the control must keep. `simulator` is None if the PDE is linear,
+    or has no solution to return to."""
+
+    def __init__(
+        self,
+        merit: Merit,
+        bounds: BoundTerms,
+        room: tuple[Array, Array],
+        simulator: Simulator | None,
+    ) -> None:
+        self._merit, self._bounds, self._room, self._simulator = merit, bounds, room, simulator
+        self._problem, self._start = merit.problem, merit.start
+
+    def run(self, may_lengthen: bool) -> Accepted | None:
+        end = self._shortened()
+        if self._simulator is None:
+            return end
+        if end is None:  # from the PDE, the next direction is sure to lead down
+            return None if self._start.on_pde or not self._origin.on_pde else self._origin
+        return self._lengthened(end) if may_lengthen and end.length == 1 else end
+
+    def _at(self, length: float) -> tuple[Fields, bool]:
+        """The point, and whether the bounds have cut off much of the way to it."""
+        x, control = self._start.x.plus(self._merit.dx, length), self._problem.control
+        f = np.clip(x.f, *self._room)
+        return x._replace(f=f), control.norm(f - x.f) > _CLIPPED * control.norm(f - self._start.x.f)
+
+    def _shortened(self) -> Accepted | None:
+        length, best, lowest, curved = 1.0, None, np.inf, False
+        while length >= _SHORTEST:
+            x, clipped = self._at(length)
+            fit = self._merit.fit(x, values := self._problem.evaluate(x))
+            plain = Accepted(x, values, length, fit.strain, fit.energy, curved=curved)
+            trusted = best is None and fit.strain <= _TRUSTED
+            trusted &= self._simulator is None or length > _SHORTEST_OFF_PDE
+            if trusted and (end := self._polished(plain, clipped)) is not None:
+                return end
+            end = self._candidate(plain) if fit.strain < _HOPELESS else None
+            rise = np.inf if end is None else self._value(end) - self._at_origin
+            if rise >= lowest and best is not None:
+                break
+            by_pde = self._blames_pde(fit)
+            if end is not None and rise <= -_SUFFICIENT * fit.energy:
+                best, lowest = end._replace(gain=-rise / (fit.energy * (1 / length - 0.5))), rise
+                if curved or by_pde or rise <= -_SATISFYING * fit.energy / length:
+                    break
+            elif trusted and not clipped and fit.strain < _BEARABLE:
+                return plain._replace(strain=1.0)  # so that lambda stays
+            curved = by_pde or trusted
+            length *= 0.5 if best is not None or rise < 10 * fit.energy else 0.2
+        return best
+
+    @staticmethod
+    def _blames_pde(fit: Fit) -> bool:
+        return fit.of_pde > min(fit.of_objective / 10, _TRUSTED)
+
+    def _polished(self, plain: Accepted, clipped: bool) -> Accepted | None:
+        """After one linear solve for the state. None if that is no small change at every node."""
+        if self._simulator is None or (plain.strain < _NEGLIGIBLE and not clipped):
+            return plain
+        x, start, comm = plain.x, self._start, self._problem.state.comm
+        defect = plain.values.gradient.p - (1 - plain.length) * start.values.gradient.p
+        change = self._simulator.state_change(start.x, defect)
+        if largest(comm, np.abs(change)) > _TRUSTED * largest(comm, np.abs(x.u - start.x.u)):
+            return None
+        values = self._problem.evaluate(x := x._replace(u=x.u + change))
+        return plain._replace(x=x, values=values) if is_finite(self._problem, values) else None
+
+    def _candidate(self, plain: Accepted) -> Accepted | None:
+        """The point at which the merit function is compared."""
+        end = plain._replace(modelled=False)
+        if self._simulator is not None:
+            if (x := self._simulator.solve(plain.x, self._start.x.u)) is None:
+                return None
+            end = end._replace(x=x, values=self._problem.evaluate(x), on_pde=True)
+        return end if is_finite(self._problem, end.values) else None
+
+    def _value(self, end: Accepted) -> float:
+        return self._merit.value(end.x, end.values, self._bounds, self._simulator is not None)
+
+    @cached_property
+    def _origin(self) -> Accepted:
+        start = Accepted(self._start.x, self._start.values, 0.0, modelled=False, curved=True)
+        return start if self._start.on_pde else self._candidate(start) or start
+
+    @cached_property
+    def _at_origin(self) -> float:
+        return self._value(self._origin)
+
+    def _lengthened(self, end: Accepted) -> Accepted:
+        """A Hessian that was made convex stops the step short of where J stops falling."""
+        fall = end.values.objective - self._start.values.objective
+        if not fall < _UNBENT * self._merit.slope(end.x) < 0:
+            return end
+        for length in _LONGER:
+            longer = self._candidate(end._replace(x=self._at(length)[0]._replace(p=end.x.p)))
+            if longer is None or longer.values.objective >= end.values.objective:
+                break
+            end = longer
+        return end

@@ -1,0 +1,137 @@
+"""Decides when to turn from active sets to the barrier, and when to turn back."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.algebra import total
+from .control import StepControl
+from .iterate import Iterate, Problem
+from .point import Point
+from .slacks import centred, relative_gap
+from .step import Rejected, Taken
+
+# How long active sets may try. More keeps more problems out of the barrier, and delays the others.
+_PROGRESS = 0.7  # the share of the residual that a step must get below
+_SETBACKS = 3  # steps without progress in which no fewer nodes changed sides
+_PATIENCE = 12  # steps without progress, of any kind
+_STRIKES = 2  # steps after the barrier that fail to halve its residual
+_EXPLOSION, _RUNAWAY = 10.0, 1e3  # growth of control and state, and of the adjoint, that ends it
+_CRAWL = 0.1  # part of a step, below which a falling objective no longer counts as progress
+
+# The barrier's first products, over the objective. Larger ones cost steps, smaller ones jam.
+_GAP_CONVEX, _GAP_OTHERWISE, _GAP_WARM = 10.0, 0.1, 1e-3
+_LAM = 1e-2  # its least first lambda, if the problem is not convex
+# The barrier hands over at this residual or relative gap, and then at a hundredth of the last.
+_HAND_OVER_RESIDUAL, _HAND_OVER_GAP = 1e-2, 1e-7
+
+
+class _Mark(NamedTuple):
+    """A point to return to."""
+
+    iterate: Iterate
+    residual: float
+    lam: float
+
+
+class Switching:
+    """Its methods set lambda, and return the iterate to go on from if that is another one."""
+
+    def __init__(self, problem: Problem, control: StepControl, start: Point, reach: bool) -> None:
+        """`reach` says that the control can hold the state at a bound on any set of nodes."""
+        self._problem, self._control, self._reach = problem, control, reach
+        self._best = _Mark(start.iterate, np.inf, control.lam)
+        self._paused: _Mark | None = None  # the barrier, while active sets try to finish
+        self._hand_over_below, self._strikes = _HAND_OVER_RESIDUAL, 0
+        self._residual_to_beat, self._changes = np.inf, np.inf
+        self._idle_steps = self._setbacks = 0
+
+    @property
+    def handed_over(self) -> bool:
+        """Whether active sets have had a try after the barrier."""
+        return self._paused is not None
+
+    def may_conflict(self, iterate: Iterate) -> bool:
+        """Whether active sets hold the state where the control may be unable to."""
+        if iterate.slacks is not None or self._reach:
+            return False
+        return total(self._problem.state.comm, iterate.active.u != 0) > 0
+
+    def start_barrier(self, point: Point, iterate: Iterate, warm: bool = False) -> Iterate:
+        scales, values = point.scales, iterate.values
+        convex = self._problem.linear_pde and point.derivatives.evidently_convex
+        self._control.lam = scales.sharp_lambda if convex or warm else max(self._best.lam, _LAM)
+        # The objective may hold a large constant, and the state a large offset: take the smaller.
+        slope = scales.gradient_norm(values.objective_by_f, values.objective_by_u)
+        sizes = ((scales.primal_norm(iterate.x) + slope) ** 2 / 10, abs(values.objective))
+        size = min((size for size in sizes if size > 0), default=1.0)
+        gap = size * (_GAP_WARM if warm else _GAP_CONVEX if convex else _GAP_OTHERWISE)
+        return centred(self._problem, iterate, scales, gap, warm)
+
+    def after_rejection(self, point: Point, step: Rejected) -> Iterate | None:
+        if point.iterate.slacks is not None:
+            return None
+        if self._paused is not None:
+            return self._resume(self._paused)
+        return self.start_barrier(point, self._best.iterate) if step.conflicting else None
+
+    def after_step(self, point: Point, step: Taken, changes: int, cold: bool) -> Iterate | None:
+        """`cold` says that the active sets did not start from those of a solution."""
+        iterate, end = point.iterate, step.end
+        here = _Mark(iterate, point.residual, self._control.lam)
+        if iterate.slacks is not None:
+            return None if iterate.hindered else self._hand_over(point, here)
+        if self._paused is not None:
+            return self._resume_unless_better(self._paused, here)
+        if cold and self._problem.linear_pde and self.may_conflict(iterate):
+            return self.start_barrier(point, iterate)
+        runaway = point.scales.norm(iterate.x) > _RUNAWAY * point.scales.norm(self._best.iterate.x)
+        if here.residual < self._best.residual or (end.on_pde and not runaway):
+            self._best = here
+        if not (end.modelled or self._problem.state.bounded or end.length < _CRAWL):
+            return None  # the objective has fallen, and the nonlinearity sets the pace
+        stalled = self._stalls(here.residual, changes)
+        if self._reach and here.lam > point.scales.sharp_lambda:
+            # While the bound is soft the residual hovers, though the active set closes in.
+            stalled, self._residual_to_beat = False, np.inf
+        sizes = [point.scales.primal_norm(mark.iterate.x) for mark in (here, self._best)]
+        # That is the mark of an active set that asks for more than the control can do.
+        explodes = not iterate.hindered and (runaway or sizes[0] > _EXPLOSION * sizes[1])
+        if changes and (stalled or (explodes and self._best is not here)):
+            return self.start_barrier(point, self._best.iterate)
+        return None
+
+    def _stalls(self, residual: float, changes: int) -> bool:
+        if residual < _PROGRESS * self._residual_to_beat:
+            self._residual_to_beat, self._idle_steps, self._setbacks = residual, 0, 0
+        else:
+            self._idle_steps += 1
+            if changes > 0.9 * self._changes:
+                self._setbacks += 1
+                self._control.tighten()
+        self._changes = changes
+        return self._setbacks >= _SETBACKS or self._idle_steps >= _PATIENCE
+
+    def _hand_over(self, point: Point, here: _Mark) -> Iterate | None:
+        """Near the solution, active sets finish sooner than the barrier, and on the bounds."""
+        overdue = (
+            not self.handed_over and relative_gap(self._problem, here.iterate) < _HAND_OVER_GAP
+        )
+        if here.residual >= self._hand_over_below and not overdue:
+            return None
+        self._paused, self._strikes = here, 0
+        self._hand_over_below = min(here.residual, self._hand_over_below) / 100
+        self._control.sharpen(point.scales)
+        return replace(here.iterate, x=point.x, values=point.values, slacks=None, on_pde=False)
+
+    def _resume_unless_better(self, paused: _Mark, here: _Mark) -> Iterate | None:
+        if here.residual <= paused.residual / 2:
+            self._paused = paused._replace(residual=here.residual)
+            return None
+        self._strikes += 1
+        return self._resume(paused) if self._strikes >= _STRIKES else None
+
+    def _resume(self, paused: _Mark) -> Iterate:
+        self._control.lam = paused.lam
+        return paused.iterate
