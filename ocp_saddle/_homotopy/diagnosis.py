@@ -10,7 +10,7 @@ from .._base.fields import Fields, Nodes
 from .iterate import Iterate, Problem
 from .point import Point
 
-# A solution that is this many times the size of the iterate is taken not to exist. More costs steps.
+# A solution this many times the size of the iterate is taken not to exist. More costs steps.
 _OUT_OF_REACH = 1e7
 _CONFIRMATIONS = 3  # steps in a row, where the evidence is from a linearisation
 _ON_PDE = 0.1  # the most of the objective's fall that may be owed to the PDE's residual

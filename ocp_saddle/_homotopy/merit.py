@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.algebra import EPSILON, dot, total
+from .._base.algebra import EPSILON, Array, dot, total
 from .._base.fields import Evaluation, Fields
 from .._precondition.blocks import Damping
 from .._precondition.linearisation import Linearisation
@@ -39,6 +39,7 @@ class Fit(NamedTuple):
     energy: float  # d . (H + damping) d, and that of the PDE's change: twice the predicted fall
     of_objective: float  # the Lagrangian's excess over its model, relative to that fall
     of_pde: float  # the length of the PDE's nonlinear remainder, relative to that of d
+    remainder: Array | None = None
 
     @property
     def strain(self) -> float:
@@ -102,7 +103,7 @@ class Merit:
         excess += dot(comm, x.p, remainder) - dot(comm, np.abs(x.p), rounding)
         remainder -= np.clip(remainder, -rounding, rounding)
         of_pde = float(np.sqrt(self.solver.infeasibility(remainder) / energy))
-        return Fit(energy, max(2 * excess, 0.0) / energy, of_pde)
+        return Fit(energy, max(2 * excess, 0.0) / energy, of_pde, remainder)
 
     def value(self, x: Fields, values: Evaluation, bounds: BoundTerms, on_pde: bool) -> float:
         """Phi at x. On the PDE, r counts as zero."""

@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-4  # the step stands as it is
 _BEARABLE = 0.05  # it does so too, if it fails once it is brought back to the PDE
 _TRUSTED = 0.2  # one linear solve brings it back
 _HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
-_CLIPPED = 0.05  # share of the control's change that bounds may cut off, with the model still apt
+_CLIPPED = 1.0  # share of the control's change that bounds may cut off, with the model still apt
 _SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
 _SATISFYING = 0.25  # and one that ends the search for a better length. More costs evaluations
 _SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
@@ -76,8 +76,8 @@ class LineSearch:
             fit = self._merit.fit(x, values := self._problem.evaluate(x))
             plain = Accepted(x, values, length, fit.strain, fit.energy, curved=curved)
             trusted = best is None and fit.strain <= _TRUSTED
-            trusted &= self._simulator is None or length > _SHORTEST_OFF_PDE
-            if trusted and (end := self._polished(plain, clipped)) is not None:
+            trusted &= self._simulator is None or (length > _SHORTEST_OFF_PDE and not clipped)
+            if trusted and (end := self._polished(plain, fit)) is not None:
                 return end
             end = self._candidate(plain) if fit.strain < _HOPELESS else None
             rise = np.inf if end is None else self._value(end) - self._at_origin
@@ -88,9 +88,9 @@ class LineSearch:
                 best, lowest = end._replace(gain=-rise / (fit.energy * (1 / length - 0.5))), rise
                 if curved or by_pde or rise <= -_SATISFYING * fit.energy / length:
                     break
-            elif trusted and not clipped and fit.strain < _BEARABLE:
+            elif trusted and fit.strain < _BEARABLE:
                 return plain._replace(strain=1.0)  # so that lambda stays
-            curved = by_pde or trusted
+            curved = by_pde or (self._simulator is not None and fit.strain <= _TRUSTED)
             length *= 0.5 if best is not None or rise < 10 * fit.energy else 0.2
         return best
 
@@ -98,13 +98,12 @@ class LineSearch:
     def _blames_pde(fit: Fit) -> bool:
         return fit.of_pde > min(fit.of_objective / 10, _TRUSTED)
 
-    def _polished(self, plain: Accepted, clipped: bool) -> Accepted | None:
+    def _polished(self, plain: Accepted, fit: Fit) -> Accepted | None:
         """After one linear solve for the state. None if that is no small change at every node."""
-        if self._simulator is None or (plain.strain < _NEGLIGIBLE and not clipped):
+        if self._simulator is None or fit.remainder is None or fit.strain < _NEGLIGIBLE:
             return plain
         x, start, comm = plain.x, self._start, self._problem.state.comm
-        defect = plain.values.gradient.p - (1 - plain.length) * start.values.gradient.p
-        change = self._simulator.state_change(start.x, defect)
+        change = self._simulator.state_change(start.x, fit.remainder)
         if largest(comm, np.abs(change)) > _TRUSTED * largest(comm, np.abs(x.u - start.x.u)):
             return None
         values = self._problem.evaluate(x := x._replace(u=x.u + change))
