@@ -17,11 +17,11 @@ from ocp_saddle._base.fields import ActiveSet, Fields
 from ocp_saddle._discrete.compat.mesh import create_mesh
 from ocp_saddle._discrete.model import Model
 from ocp_saddle._precondition.blocks import Damping, StepBlocks
+from ocp_saddle._precondition.inverses import Effort
 from ocp_saddle._precondition.lifted import Lifted
 from ocp_saddle._precondition.linearisation import Curvature
 from ocp_saddle._precondition.orders import Order, StateLast
 from ocp_saddle._precondition.scales import measure_scales
-from ocp_saddle._precondition.schur import Effort
 from ocp_saddle.geometry import Domain
 from ocp_saddle.linalg._options import options
 
@@ -44,7 +44,7 @@ class PaperBlocks(StepBlocks):
 
     @cached_property
     def control_block(self) -> PETSc.Mat:
-        return self._combined((1.0, self._derivatives.H_ff.exact), (self.lam, self.mass))
+        return self._combined((1.0, self.derivatives.H_ff.exact), (self.lam, self.mass))
 
     @cached_property
     def adjoint_block(self) -> PETSc.Mat:
@@ -53,11 +53,11 @@ class PaperBlocks(StepBlocks):
 
     @cached_property
     def state_block(self) -> PETSc.Mat:
-        H = self._derivatives.H_uu.exact
+        H = self.derivatives.H_uu.exact
         return self._combined((1.0, H), (self.lam, self.K), (self.lam, self.mass))
 
     def _combined(self, *terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
-        result = self._scope.own(self.mass.duplicate())
+        result = self.scope.own(self.mass.duplicate())
         for factor, matrix in terms:
             add(result, factor, matrix)
         return result

@@ -6,7 +6,7 @@ from .._precondition.lifted import Lifted
 from .._precondition.linearisation import Curvature, Linearisation
 from .._precondition.orders import Order, choose_order
 from .._precondition.scales import measure_scales
-from .._precondition.schur import has_strips
+from .._precondition.strip import has_strips
 from .restart import cold_start
 from .run import check_liftable
 from .settings import Settings

@@ -19,7 +19,7 @@ from .._base.fields import ActiveSet, Fields
 from .linearisation import Linearisation
 from .scales import Scales
 
-RHO = 0.1  # the augmented Lagrangian's parameter
+RHO = 0.1  # the augmented Lagrangian's parameter: more holds the PDE tighter at large lambda
 
 
 @dataclass(frozen=True)
@@ -49,67 +49,68 @@ class StepBlocks:
     state's mass matrix. All have Dirichlet and active control nodes decoupled.
     """
 
-    _scope: Scope
-    _derivatives: Linearisation
-    _scales: Scales
-    _damping: Damping
-    _active: ActiveSet
+    scope: Scope
+    derivatives: Linearisation
+    scales: Scales
+    damping: Damping
+    active: ActiveSet
 
     @property
     def lam(self) -> float:
-        return self._damping.lam
+        return self.damping.lam
 
     @cached_property
-    def _movable(self) -> Array:
-        return self._derivatives.control.free & (self._active.f == 0)
+    def movable(self) -> Array:
+        return self.derivatives.control.free & (self.active.f == 0)
 
     @cached_property
     def control_block(self) -> PETSc.Mat:
-        return self._control_matrix(self._derivatives.H_ff.exact, self._damping.f)
+        return self.control_matrix(self.derivatives.H_ff.exact, self.damping.f)
 
     @cached_property
     def state_block(self) -> PETSc.Mat:
-        shift = self._damping.u + self._damping.penalty
-        return self._state_matrix(self._derivatives.H_uu.exact, shift, self._scales.w_u)
+        shift = self.damping.u + self.damping.penalty
+        return self.state_matrix(self.derivatives.H_uu.exact, shift, self.scales.w_u)
 
     @cached_property
     def adjoint_block(self) -> PETSc.Mat:
-        state = self._derivatives.state
-        diagonal = np.where(state.free, self._damping.p, self._scales.w_p * state.lumped)
-        return self._scope.own(diagonal_matrix(diagonal, self.K))
+        state = self.derivatives.state
+        diagonal = np.where(state.free, self.damping.p, self.scales.w_p * state.lumped)
+        return self.scope.own(diagonal_matrix(diagonal, self.K))
 
     @property
     def K(self) -> PETSc.Mat:
-        return self._derivatives.K
+        return self.derivatives.K
 
     @cached_property
     def B(self) -> PETSc.Mat:
-        B, control = self._derivatives.B, self._derivatives.control
-        return scale(self._scope.own(B.copy()), None, self._movable) if control.bounded else B
+        B, control = self.derivatives.B, self.derivatives.control
+        return scale(self.scope.own(B.copy()), None, self.movable) if control.bounded else B
 
     @cached_property
     def mass(self) -> PETSc.Mat:
-        return self._state_matrix(self._derivatives.state.mass, 0.0, 1.0)
+        return self.state_matrix(self.derivatives.state.mass, 0.0, 1.0)
 
     @cached_property
-    def _cross(self) -> PETSc.Mat | None:
-        H_fu, free = self._derivatives.H_fu, self._derivatives.state.free
-        return None if H_fu is None else scale(self._scope.own(H_fu.copy()), self._movable, free)
+    def cross(self) -> PETSc.Mat | None:
+        H_fu, free = self.derivatives.H_fu, self.derivatives.state.free
+        return None if H_fu is None else scale(self.scope.own(H_fu.copy()), self.movable, free)
 
-    def _control_matrix(self, matrix: PETSc.Mat, shift: Array) -> PETSc.Mat:
-        placeholder = self._scales.w_f * self._derivatives.control.lumped
-        return self._decoupled(matrix, self._movable, shift, placeholder)
+    def control_matrix(self, matrix: PETSc.Mat, shift: Array) -> PETSc.Mat:
+        placeholder = self.scales.w_f * self.derivatives.control.lumped
+        return self._decoupled(matrix, self.movable, shift, placeholder)
 
-    def _state_matrix(self, matrix: PETSc.Mat, shift: Array | float, weight: float) -> PETSc.Mat:
-        state = self._derivatives.state
+    def state_matrix(self, matrix: PETSc.Mat, shift: Array | float, weight: float) -> PETSc.Mat:
+        state = self.derivatives.state
         return self._decoupled(matrix, state.free, shift, weight * state.lumped)
 
     def _decoupled(
         self, matrix: PETSc.Mat, kept: Array, shift: Array | float, placeholder: Array
     ) -> PETSc.Mat:
-        result = scale(self._scope.own(matrix.copy()), kept, kept)
+        result = scale(self.scope.own(matrix.copy()), kept, kept)
         return add_diagonal(result, np.where(kept, shift, placeholder))
 
-    def _restrict(self, loads: Fields) -> Fields:
-        free = self._derivatives.state.free
-        return Fields(loads.f * self._movable, loads.u * free, loads.p * free)
+    def restrict(self, loads: Fields) -> Fields:
+        """Without the loads on decoupled nodes."""
+        free = self.derivatives.state.free
+        return Fields(loads.f * self.movable, loads.u * free, loads.p * free)

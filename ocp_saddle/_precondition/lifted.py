@@ -24,8 +24,8 @@ class Lifted(StateLast):
 
     def __init__(self, blocks: StepBlocks) -> None:
         """The lifted pair takes the place of the penalty."""
-        damping = replace(blocks._damping, penalty=np.zeros_like(blocks._damping.penalty))
-        super().__init__(replace(blocks, _damping=damping))
+        damping = replace(blocks.damping, penalty=np.zeros_like(blocks.damping.penalty))
+        super().__init__(replace(blocks, damping=damping))
 
     def pack(self, loads: Fields) -> Array:
         lifted = np.zeros(len(loads.u) + self.inactive.getLocalSize())
@@ -33,16 +33,16 @@ class Lifted(StateLast):
 
     @cached_property
     def inactive(self) -> PETSc.IS:
-        return self.blocks._scope.own(index_set(self.blocks._active.u == 0, self.blocks.K))
+        return self.blocks.scope.own(index_set(self.blocks.active.u == 0, self.blocks.K))
 
     def _on_inactive(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        return self.blocks._scope.own(matrix.createSubMatrix(self.inactive, self.inactive))
+        return self.blocks.scope.own(matrix.createSubMatrix(self.inactive, self.inactive))
 
     def _tridiagonal(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
-        blocks, own = self.blocks, self.blocks._scope.own
+        blocks, own = self.blocks, self.blocks.scope.own
         diagonal, lower = super()._tridiagonal()
-        M, w_u = blocks.mass, blocks._scales.w_u
-        every_node = own(index_set(np.ones_like(blocks._active.u), M))
+        M, w_u = blocks.mass, blocks.scales.w_u
+        every_node = own(index_set(np.ones_like(blocks.active.u), M))
         A_3, A_4 = negated(blocks, M), self._on_inactive(M)
         A_3.scale(blocks.lam / w_u)
         A_4.scale(blocks.lam * w_u)
@@ -52,18 +52,15 @@ class Lifted(StateLast):
     def _defaults(self, schur: SchurApproximations) -> list[Callable[[], linalg.Inverse]]:
         def lifted_adjoint() -> linalg.Inverse:
             """S_3^-1 = M^-1 (H + K^T S_1^-1 K) M^-1."""
-            S_2 = linalg.Sum(
-                schur.state_model, linalg.Sandwich(self.blocks.K, schur.weight_inverse())
-            )
-            mass_inverse = schur.mass_inverse(self.blocks.mass, self.blocks._derivatives.state)
-            return linalg.Sandwich(mass_inverse, S_2)
+            S_2 = linalg.Sum(schur.A_u, linalg.Sandwich(self.blocks.K, schur.weight_inverse()))
+            return linalg.Sandwich(schur.state_mass_inverse(), S_2)
 
         def lifted_state() -> linalg.Inverse:
             """S_4 is S_2's approximation, with each factor kept to the inactive nodes."""
-            factors = (schur.matched_operator, schur.weight)
+            factors = (schur.K_plus_N, schur.W)
             return schur.matching_inverse(*map(self._on_inactive, factors))
 
         def state() -> linalg.Inverse:
-            return schur.matching_inverse(schur.matched_operator, schur.weight)
+            return schur.matching_inverse(schur.K_plus_N, schur.W)
 
         return [schur.control_inverse, schur.weight_inverse, state, lifted_adjoint, lifted_state]

@@ -11,14 +11,15 @@ from .._base.algebra import Array, total
 from .._base.errors import InputError
 from .._base.fields import Fields
 from .blocks import StepBlocks
+from .inverses import Effort
 from .linearisation import Linearisation
-from .schur import Effort, SchurApproximations
+from .schur import SchurApproximations
 
 Replacements = Mapping[str, Callable[[StepBlocks], linalg.Inverse]]
 
 
 def negated(blocks: StepBlocks, matrix: PETSc.Mat) -> PETSc.Mat:
-    result = blocks._scope.own(matrix.copy())
+    result = blocks.scope.own(matrix.copy())
     result.scale(-1.0)
     return result
 
@@ -49,7 +50,7 @@ class Order:
         self._primal = self._nest(self._primal_rows())
         constraint = self._nest([[blocks.B, blocks.K]])
         diagonal = [self._primal, negated(blocks, blocks.adjoint_block)]
-        return blocks._scope.own(linalg.block_tridiagonal(diagonal, [constraint]))
+        return blocks.scope.own(linalg.block_tridiagonal(diagonal, [constraint]))
 
     def sparse_matrix(self) -> PETSc.Mat:
         """The same as one AIJ matrix, for a direct solver."""
@@ -60,20 +61,20 @@ class Order:
             [*second, self._transposed(blocks.K)],
             [blocks.B, blocks.K, negated(blocks, blocks.adjoint_block)],
         ]
-        return blocks._scope.own(self._nest(rows).convert("aij", PETSc.Mat()))
+        return blocks.scope.own(self._nest(rows).convert("aij", PETSc.Mat()))
 
     def _primal_rows(self) -> list[list[PETSc.Mat | None]]:
-        blocks, cross = self.blocks, self.blocks._cross
+        blocks, cross = self.blocks, self.blocks.cross
         below = None if cross is None else self._transposed(cross)
         return [[blocks.control_block, cross], [below, blocks.state_block]]
 
     def _transposed(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        return self.blocks._scope.own(matrix.transpose(PETSc.Mat()))
+        return self.blocks.scope.own(matrix.transpose(PETSc.Mat()))
 
     def _nest(self, rows: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
         nest = PETSc.Mat().createNest(rows, comm=self.blocks.K.comm)
         nest.assemble()
-        return self.blocks._scope.own(nest)
+        return self.blocks.scope.own(nest)
 
     def inverses(self, effort: Effort, replacements: Replacements) -> list[linalg.Inverse]:
         if unknown := sorted(set(replacements) - set(self.names)):
@@ -86,7 +87,7 @@ class Order:
                 raise InputError(
                     f"schur[{name!r}] must return a linalg.Inverse, not {type(inverse).__name__}"
                 )
-            chosen.append(self.blocks._scope.own(inverse))
+            chosen.append(self.blocks.scope.own(inverse))
             inverse.set_up(f"{name}_")
         return self._grouped(chosen)
 
@@ -95,7 +96,7 @@ class Order:
 
     def _grouped(self, inverses: list[linalg.Inverse]) -> list[linalg.Inverse]:
         first = linalg.BlockDiagonal(self._primal, inverses[:2])
-        return [self.blocks._scope.own(first), inverses[2]]
+        return [self.blocks.scope.own(first), inverses[2]]
 
 
 class StateLast(Order):
@@ -116,14 +117,14 @@ class StateLast(Order):
     def _tridiagonal(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
         blocks = self.blocks
         diagonal = [blocks.control_block, negated(blocks, blocks.adjoint_block), blocks.state_block]
-        K_T = blocks.K if blocks._derivatives.symmetric else self._transposed(blocks.K)
+        K_T = blocks.K if blocks.derivatives.symmetric else self._transposed(blocks.K)
         return diagonal, [blocks.B, K_T]
 
     def matrix(self) -> PETSc.Mat:
-        return self.blocks._scope.own(linalg.block_tridiagonal(*self._tridiagonal()))
+        return self.blocks.scope.own(linalg.block_tridiagonal(*self._tridiagonal()))
 
     def sparse_matrix(self) -> PETSc.Mat:
-        return self.blocks._scope.own(self.matrix().convert("aij", PETSc.Mat()))
+        return self.blocks.scope.own(self.matrix().convert("aij", PETSc.Mat()))
 
     def _grouped(self, inverses: list[linalg.Inverse]) -> list[linalg.Inverse]:
         return inverses

@@ -11,12 +11,13 @@ from .._base.algebra import EPSILON, Array, Scope, as_vec, dot, log_stage, scale
 from .._base.fields import ActiveSet, Fields
 from ..linalg._options import options
 from .blocks import Damping, StepBlocks
+from .inverses import Effort
 from .linearisation import Linearisation
 from .nested import solve_nested
 from .orders import Order, Replacements, choose_order
 from .pde import FACTORISABLE
 from .scales import Scales
-from .schur import Effort, SchurApproximations
+from .schur import SchurApproximations
 
 _PATIENCE = 250  # MINRES iterations before a sturdier preconditioner is tried
 _EARLY_PATIENCE = 150
@@ -173,18 +174,18 @@ class StepSolver(Scope):
             return a, b
 
         def times_true(x: Fields) -> Fields:
-            return blocks._restrict(true.full_change(x).plus(damped(x)))
+            return blocks.restrict(true.full_change(x).plus(damped(x)))
 
         first = len(self.iterations)
         try:
             return solve_nested(
-                blocks._restrict(loads), rtol, self._solve, times_true, energies, pair
+                blocks.restrict(loads), rtol, self._solve, times_true, energies, pair
             )
         finally:
             self.iterations[first:] = [sum(self.iterations[first:])]
 
     def _solve(self, loads: Fields, rtol: float) -> Fields:
-        loads, scales = self.order.blocks._restrict(loads), self._arguments[1]
+        loads, scales = self.order.blocks.restrict(loads), self._arguments[1]
         # MINRES compares b . P^-1 b with absolute thresholds, so b must be sizeable in any units.
         size = 1e-3 * scales.dual_norm(loads)
         if size == 0:

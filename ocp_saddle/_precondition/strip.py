@@ -12,11 +12,33 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Array, Scope, total
+from .._base.algebra import Array, Scope, ratio, total
 from .._base.fields import Nodes
+from .linearisation import Linearisation
+from .matching import Matching
 
-_LAYERS = 8
+_JUMP = 0.7  # a smoothness below this marks an edge
+_RIGID = 0.1  # N over K, above which the plate's bending length is below the mesh size
+_STRONG = 10.0  # a strength below which a strip costs more iterations than it saves
+_LAYERS = 8  # more save iterations, and cost a larger factorisation
 _MOST_NODES = 50  # times the square root of the number of nodes
+
+
+def has_strips(derivatives: Linearisation) -> bool:
+    """In 3D a strip would be too costly to factorise."""
+    stiff = derivatives.H_ff.stiff or derivatives.H_uu.stiff
+    return derivatives.state.dimension == 2 and not stiff
+
+
+def find_strip(derivatives: Linearisation, matching: Matching) -> Array | None:
+    state, K_diagonal = derivatives.state, np.abs(derivatives.K_diagonal)
+    if not has_strips(derivatives) or matching.strength < _STRONG:
+        return None
+    # Dirichlet nodes make no edge: there the true complement is simply supported too.
+    density = matching.N / state.mass_diagonal
+    lightness = ratio(state.smoothed(state.free / density), state.smoothed(state.free))
+    edge = (density * lightness > 1 / _JUMP) & state.free
+    return grow_strip(state, edge, state.free & (_RIGID * K_diagonal > matching.N) | edge)
 
 
 def grow_strip(nodes: Nodes, edge: Array, allowed: Array) -> Array | None:

@@ -1,0 +1,94 @@
+"""Mass-like stand-ins for the blocks, by their diagonals.
+
+Eliminating the control leaves [[A_u, K^T], [K, -C]] with C = B A_f^-1 B^T + mu M_Y. The last Schur
+complement is K W^-1 K^T + V, where W is the one of A_u and C that comes first, and V the other.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._base.algebra import Array
+from .blocks import StepBlocks
+
+_CROSSOVER_ROUNDS = 6  # each halves the error in the logarithm, and costs two global sums
+# Of an H1 seminorm on the longest wave: what constants get. More overrates them, less is singular.
+_CONTROL_FLOOR = 0.1
+# Of the mean observation: the most that unobserved nodes get. More hides the observed ones.
+_STATE_FLOOR = 0.3
+
+
+class Diagonals:
+    """`state_last` picks the order (f, p, u), in which W = C, over ((f, u), p) with W = A_u."""
+
+    def __init__(self, blocks: StepBlocks, state_last: bool) -> None:
+        self._blocks, self._state_last = blocks, state_last
+        self._H_ff, self._H_uu = blocks.derivatives.H_ff, blocks.derivatives.H_uu
+        self._scales, self._damping = blocks.scales, blocks.damping
+
+    @cached_property
+    def A_f(self) -> Array:
+        """H_ff + lambda M_f."""
+        return self._H_ff.at_wave_number(self.crossover) + self.control_shift
+
+    @cached_property
+    def A_u(self) -> Array:
+        """H_uu + lambda M_u + Theta."""
+        return self._H_uu.at_wave_number(self.crossover) + self.state_shift
+
+    @cached_property
+    def reach(self) -> Array:
+        """B A_f^-1 B^T."""
+        return self._blocks.derivatives.reach(self.A_f, self._blocks.movable)
+
+    @cached_property
+    def C(self) -> Array:
+        """B A_f^-1 B^T + mu M_Y."""
+        return self.reach + self._damping.p
+
+    @property
+    def W(self) -> Array:
+        return self.C if self._state_last else self.A_u
+
+    @property
+    def V(self) -> Array:
+        return self.A_u if self._state_last else self.C
+
+    @cached_property
+    def control_shift(self) -> Array:
+        """lambda M_f, and the part of H_fu that acts on the control like a cost."""
+        return self._damping.f + self._blocks.derivatives.local_coupling
+
+    @cached_property
+    def control_floor(self) -> Array | float:
+        """A weight for constants, which a seminorm does not see."""
+        H = self._H_ff
+        if not H.stiff:
+            return 0.0
+        on_longest_wave = H.at_wave_number(self._scales.k_squared)
+        return np.maximum(_CONTROL_FLOOR * on_longest_wave - H.mass_part, 0.0)
+
+    @cached_property
+    def state_shift(self) -> Array:
+        """lambda M_u + Theta, and a floor if A_u must be inverted.
+
+        Unobserved nodes get the weight that the control's cost puts on them through the PDE.
+        """
+        H, s, damping = self._H_uu, self._scales, self._damping
+        shift = damping.u + damping.penalty
+        if self._state_last:
+            return shift
+        through_pde = (s.least_cost + damping.lam * s.w_f) / s.w_f * s.w_u
+        floor = min(through_pde, _STATE_FLOOR * (s.observation or np.inf)) * s.state.mass_diagonal
+        return np.maximum(shift, floor - (H.mass_part if H.stiff else H.diagonal))
+
+    @cached_property
+    def crossover(self) -> float:
+        """The squared wave number at which K^2 = W V. H1 terms count at their size there."""
+        H_ff, H_uu, s = self._H_ff, self._H_uu, self._scales
+        k_squared, lam = s.k_squared, self._damping.lam
+        for _ in range(_CROSSOVER_ROUNDS if H_ff.stiff or H_uu.stiff else 0):
+            A_f, A_u = H_ff.size(k_squared) + lam * s.w_f, H_uu.size(k_squared) + lam * s.w_u
+            strength = s.gain * np.sqrt(A_u / A_f)
+            k_squared = np.sqrt(k_squared * s.k_squared * max(strength, 1.0))
+        return float(k_squared)
