@@ -11,12 +11,13 @@ from .._base.algebra import Array, Scope, as_vec, log_stage, total
 from .._base.fields import ActiveSet, Fields
 from .blocks import Damping, StepBlocks
 from .failures import FACTORISABLE, InnerFailure, numerical_failures
+from .inverses import Effort
 from .linearisation import Linearisation
 from .methods import Direct, Minres
 from .nested import solve_nested
 from .orders import Order, Replacements, choose_order
 from .scales import Scales
-from .schur import Effort, SchurApproximations
+from .schur import SchurApproximations
 
 # MINRES iterations before it gives up. More spare some remedies, and delay the others.
 _PATIENCE = 250  # if a sturdier preconditioner can be had
@@ -122,7 +123,7 @@ class StepSolver(Scope):
         assert self._true is not None
         first, (model, _, damping, _) = len(self.iterations), self._step
         try:
-            loads = self.order.blocks._restrict(loads)
+            loads = self.order.blocks.restrict(loads)
             return solve_nested(self._true, model, damping, self._solve_held, loads, rtol)
         finally:
             self.iterations[first:] = [sum(self.iterations[first:])]
@@ -148,7 +149,7 @@ class StepSolver(Scope):
 
     def _solve_held(self, loads: Fields, rtol: float) -> Fields:
         """With the matrix as it is held."""
-        loads = self.order.blocks._restrict(loads)
+        loads = self.order.blocks.restrict(loads)
         if (size := self._step.scales.dual_norm(loads) / _LOAD_SIZE) == 0:
             return loads
         while True:
