@@ -38,7 +38,7 @@ class ActiveSetStep(Step):
         room = (control.lower, control.upper)
         if (end := self._search(dx, lambda: self._bound_terms(dx), room, may_lengthen)) is None:
             return Rejected()
-        return Taken(self._finish(end, dx), end, self._stiffness(end), self._truncated)
+        return Taken(self._finish(end, dx), dx, end, self._stiffness(end), self._truncated)
 
     def _residual(self, x: Fields, gradient: Fields) -> Fields:
         """(F_f, F_u, F_p) at x."""

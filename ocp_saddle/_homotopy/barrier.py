@@ -18,7 +18,6 @@ from .slacks import SIDES, distances, likely_active, stiffness, with_barrier
 from .step import Rejected, Step, Taken
 
 _TO_BOUNDARY = 0.99  # of a slack or multiplier that one step may use up. More risks jamming
-_BLOCKED = 1e-7  # a step length that is evidence of infeasibility
 # Of the linear solves. A corrector also removes the error of the one before, so each can be loose.
 _PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
 _FASTEST = 0.02  # the least predicted share of the products that is believed
@@ -141,8 +140,7 @@ class BarrierStep(Step):
         ) is None:
             return Rejected()
         iterate = self._finish(end, direction, reach * end.length, dual)
-        blocked = direction.dx if reach < _BLOCKED else None
-        return Taken(iterate, end, self._stiffness(end), self._truncated, reach, blocked)
+        return Taken(iterate, direction.dx, end, self._stiffness(end), self._truncated, reach)
 
     def _finish(self, end: Accepted, direction: _Direction, primal: float, dual: float) -> Iterate:
         problem, (on_f, on_u) = self._problem, self._slacks

@@ -122,8 +122,8 @@ class Certificate:
         damping = with_barrier(self._damping(point, lam, fixed := pinned(problem)), iterate)
         dx = self._correction(point, defect, damping, fixed)
         accuracy = Accuracy(rows, objective=(gap + self._objective_change(x, defect, dx)) / size)
-        active = (m * (side != 0) for m, side in zip(held_back, iterate.active, strict=True))
-        point = replace(point, multipliers=Fields(*active, 0 * p), residual=accuracy.worst)
+        on_f, on_u = (m * (side != 0) for m, side in zip(held_back, iterate.active, strict=True))
+        point = replace(point, multipliers=Fields(on_f, on_u, 0 * p), residual=accuracy.worst)
         return Finding(point, accuracy, True, True) if accuracy.worst <= self._rtol else None
 
     def _measure(self, point: Point, lam: float) -> Accuracy:
@@ -137,9 +137,9 @@ class Certificate:
         # An adjoint that is off may have given a multiplier the wrong sign.
         after = gradient.plus(point.derivatives.full_change(dx))
         parts = zip(held, pinned(self._problem), after[:2], strict=True)
-        wrong_sign = [np.maximum(side * slope, 0.0) * (fixed == 0) for side, fixed, slope in parts]
+        on_f, on_u = [np.maximum(side * slope, 0.0) * (fixed == 0) for side, fixed, slope in parts]
         rows = max(
-            self.backward_error(point), self.backward_error(point, Fields(*wrong_sign, 0 * x.p))
+            self.backward_error(point), self.backward_error(point, Fields(on_f, on_u, 0 * x.p))
         )
         size_f, size_u = self._sizes(point)
         change, size_J = (

@@ -28,7 +28,7 @@ _FELT = 0.1  # of a cut step's own stiffness: a lambda below this has no effect 
 # Multiples of the sharp lambda, below which damping is weaker than any of the problem's curvature.
 NEGLIGIBLE = 1e-6  # for a step that should finish
 HARMLESS = 1e-3  # the most that may count as undamped
-_LEAST = 1e-8  # it still makes a singular matrix regular
+_LEAST = 1e-10  # it still makes a singular matrix regular
 
 # The convexity is the share of the Hessian that a convex one replaces.
 _SHORT, _LONG = 0.3, 0.7  # parts of a step that raise it, and lower it
@@ -97,7 +97,7 @@ class StepControl:
             self.lam /= min(self._fall(step), self._fastest_fall(changes, point))
             if step.end.length < 1 and step.end.curved:
                 self.lam = max(self.lam, _FELT * step.stiffness)
-        self.lam = max(self.lam, min(_LEAST**2, _LEAST * point.scales.sharp_lambda))
+        self.lam = max(self.lam, _LEAST * point.scales.sharp_lambda)
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes
         self._changes, self._residual, self._rejections = changes, point.residual, 0

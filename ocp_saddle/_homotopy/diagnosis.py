@@ -1,5 +1,6 @@
 """Evidence that a problem has no optimum. None of it rests on an estimated scale."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,15 @@ from .._base.errors import ConvergenceError, InfeasibleError, UnboundedError
 from .._base.fields import Fields, Nodes
 from .iterate import Iterate, Problem
 from .point import Point
+from .simulation import Simulator
+from .slacks import SIDES
+from .step import Taken
 
 # A solution this many times the size of the iterate is taken not to exist. More costs steps.
 _OUT_OF_REACH = 1e7
 _CONFIRMATIONS = 3  # steps in a row, where the evidence is from a linearisation
+_JAMMED = 0.1  # part of a barrier step, below which it is worth a solve to look for evidence
+_EXACT = 1e-3 / _OUT_OF_REACH  # the tolerance of that solve
 _ON_PDE = 0.1  # the most of the objective's fall that may be owed to the PDE's residual
 _ROUNDING = 100 * EPSILON  # of a weighted sum of rows, relative to its terms
 
@@ -38,26 +44,38 @@ def negative_weights(point: Point) -> str | None:
 class Diagnosis:
     """Follows the iterates of one run."""
 
-    def __init__(self, problem: Problem, start: Iterate, feasible: bool) -> None:
+    def __init__(
+        self, problem: Problem, simulator: Simulator, start: Iterate, feasible: bool
+    ) -> None:
         """`feasible` says that a point is known which solves the PDE within the bounds."""
         self._problem, self._feasible, self._comm = problem, feasible, problem.state.comm
         self._objectives = [abs(start.values.objective)]
-        self._signs = 0
+        self._simulator, self._signs = simulator, 0
 
-    def of_step(self, before: Iterate, point: Point, blocked: Fields | None) -> Verdict | None:
-        """`blocked` is a step that the barrier could not take. Its adjoint is evidence too."""
-        self._objectives = [*self._objectives, abs(point.iterate.values.objective)][:2]
+    def of_step(self, before: Iterate, point: Point, lam: float, step: Taken) -> Verdict | None:
+        if len(self._objectives) == 1:  # what the first step would have reached with lambda = 1
+            self._objectives.append(abs(point.iterate.values.objective) * min(lam, 1.0))
         if self._falls_for_ever(before, point):
             reason = "the problem is unbounded, as the objective falls without limit"
             return Verdict(UnboundedError, f"{reason}; check its signs, or add a cost or bounds")
-        adjoints = [point.iterate.x.p, *([] if blocked is None else [blocked.p])]
-        separated = not self._feasible and any(self._separates(p, point) for p in adjoints)
+        candidates = () if self._feasible else self._adjoints(point, step)
+        separated = any(self._separates(p, point) for p in candidates)
         self._signs = self._signs + 1 if separated else 0
         if self._signs < (1 if self._problem.linear_pde else _CONFIRMATIONS):
             return None
         where = "" if self._problem.linear_pde else ", near the last iterate"
         reason = f"a weighted sum of the PDE's equations cannot vanish within the bounds{where}"
         return Verdict(InfeasibleError, f"the problem is infeasible, as {reason}")
+
+    def _adjoints(self, point: Point, step: Taken) -> Iterator[Array]:
+        """Weights for the PDE's equations that may prove it infeasible, the cheapest first."""
+        iterate = point.iterate
+        yield iterate.x.p
+        if step.reach < _JAMMED and iterate.slacks is not None:
+            yield step.direction.p
+            if self._problem.state.bounded:
+                nu = np.sum(SIDES * iterate.slacks[1].z, axis=0)
+                yield self._simulator.adjoint_change(iterate.x, nu, _EXACT)
 
     def _falls_for_ever(self, before: Iterate, point: Point) -> bool:
         """Far down, on the PDE, and heading on with neither a bound nor curvature in the way."""

@@ -104,7 +104,8 @@ class Homotopy:
         self._control = StepControl(
             problem, lam, convexity, self._rtol, UNDAMPED if kind == "paper" else pace
         )
-        self._diagnosis = Diagnosis(problem, point.iterate, bool(np.isfinite(self._judge.ceiling)))
+        feasible = bool(np.isfinite(self._judge.ceiling))
+        self._diagnosis = Diagnosis(problem, self._simulator, point.iterate, feasible)
         self._verdict: Verdict | None = None
         self._switching = None
         if self._bounded and self._kind != "paper":
@@ -193,7 +194,7 @@ class Homotopy:
                 sides = zip(before.iterate.active, self.iterate.active, strict=True)
                 changes = int(self._count([np.sum(old != new) for old, new in sides]))
             self._control.accept(step, changes, self._point)
-            self._verdict = self._diagnosis.of_step(before.iterate, self._point, step.blocked)
+            self._verdict = self._diagnosis.of_step(before.iterate, self._point, lam, step)
         else:
             self._control.reject(step, self._point)
         record = Step(

@@ -26,7 +26,7 @@ _SATISFYING = 0.25  # and one that ends the search for a better length. More cos
 _SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
 _SHORTEST_OFF_PDE = 0.03  # a shorter part gains less than going back to the PDE does
 _UNBENT = 0.75  # share of the slope that J has kept, from which longer steps are tried
-_LONGER = (2, 4, 8, 16)  # multiples of a cautious step, at one solve of the PDE each
+_LONGER = (2, 4)  # multiples of a cautious step, at one solve of the PDE each
 
 
 class Accepted(NamedTuple):

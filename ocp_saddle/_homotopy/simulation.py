@@ -75,9 +75,10 @@ class Simulator(Scope):
         """About what removes this defect of the PDE, near x."""
         return -(self._solver or self.solver_at(x)).solve(defect, 10 * _LINEAR_RTOL)
 
-    def adjoint_change(self, x: Fields, defect: Array) -> Array:
+    def adjoint_change(self, x: Fields, defect: Array, rtol: float = _LINEAR_RTOL**2) -> Array:
         """What removes this defect of the adjoint equation, at x."""
-        return -self.solver_at(x).solve(defect, _LINEAR_RTOL**2, transpose=True)
+        kept = self._solver if self._problem.linear_pde else None
+        return -(kept or self.solver_at(x)).solve(defect, rtol, transpose=True)
 
     def _defect(self, x: Fields) -> Array | None:
         defect = self._problem.residual(x)

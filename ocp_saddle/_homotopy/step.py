@@ -20,11 +20,11 @@ from .simulation import Simulator
 @dataclass(frozen=True)
 class Taken:
     iterate: Iterate
+    direction: Fields
     end: Accepted
     stiffness: float  # the lambda whose damping would match the step's own energy
     truncated: bool  # its linear solve stopped at a direction of negative curvature
     reach: float = 1.0  # the part of a barrier step that stays within the bounds
-    blocked: Fields | None = None  # a barrier step that they cut to next to nothing
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ class StepSolver(Scope):
         self._model_scope, self._scope = self.own(Scope()), self.own(Scope())
         self._method: Minres | Direct | None = None
         self._last_inverse: linalg.Inverse | None = None
+        self.callback(self.release)  # the method refers back to this solver
         self._nests = False
         self._true: Linearisation | None = None  # while the matrix holds its convex model
         self.gives_up_early = False  # for steps that the outer loop can replace by easier ones
