@@ -36,7 +36,9 @@ class ActiveSetStep(Step):
             return rejected
         may_lengthen = self._derivatives.cautious and total(self._comm, start.active.u != 0) == 0
         room = (control.lower, control.upper)
-        if (end := self._search(dx, lambda: self._bound_terms(dx), room, may_lengthen)) is None:
+        if (
+            end := self._search(dx, lambda: self._bound_terms(dx), room, may_lengthen=may_lengthen)
+        ) is None:
             return Rejected()
         return Taken(self._finish(end, dx), dx, end, self._stiffness(end), self._truncated)
 

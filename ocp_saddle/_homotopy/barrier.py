@@ -23,7 +23,7 @@ _PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
 _FASTEST = 0.02  # the least predicted share of the products that is believed
 _HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
 _HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
-_MORE_CORRECTORS = 2  # each lengthens the step, for one more solve
+_MORE_CORRECTORS = 4  # each lengthens the step, for one more solve
 _LONG_ENOUGH = 0.8  # a step length that needs none
 _NEIGHBOURHOOD = 10.0  # factor by which they let a product differ from its target
 
@@ -136,7 +136,9 @@ class BarrierStep(Step):
         curvature = Fields(stiffness(on_f), stiffness(on_u) + self._damping.penalty, 0 * start.x.p)
         bounds = BoundTerms(direction.slope, curvature)
         if (
-            end := self._search(direction.dx.scaled(reach), lambda: bounds, (lower, upper))
+            end := self._search(
+                direction.dx.scaled(reach), lambda: bounds, (lower, upper), reach=reach
+            )
         ) is None:
             return Rejected()
         iterate = self._finish(end, direction, reach * end.length, dual)

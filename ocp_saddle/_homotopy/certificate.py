@@ -13,7 +13,6 @@ import numpy as np
 
 from .._base.algebra import EPSILON, dot, ratio
 from .._base.fields import ActiveSet, Evaluation, Fields
-from .._precondition.blocks import Damping
 from .._precondition.failures import CurvesDownwards
 from .._precondition.solver import StepSolver
 from .iterate import Problem, held_at_bounds, multipliers, pinned
@@ -119,8 +118,7 @@ class Certificate:
         rows, size = self.backward_error(point, defect), self._objective_size(x, values)
         if max(rows, gap / size) > self._rtol:
             return None
-        damping = with_barrier(self._damping(point, lam, fixed := pinned(problem)), iterate)
-        dx = self._correction(point, defect, damping, fixed)
+        dx = self._correction(point, defect, lam, iterate.active)
         accuracy = Accuracy(rows, objective=(gap + self._objective_change(x, defect, dx)) / size)
         on_f, on_u = (m * (side != 0) for m, side in zip(held_back, iterate.active, strict=True))
         point = replace(point, multipliers=Fields(on_f, on_u, 0 * p), residual=accuracy.worst)
@@ -133,7 +131,7 @@ class Certificate:
             held_at_bounds(self._problem, x, point.values.gradient),
         )
         defect = gradient.plus(point.multipliers)
-        dx = self._correction(point, defect, self._damping(point, lam, held), held)
+        dx = self._correction(point, defect, lam, held)
         # An adjoint that is off may have given a multiplier the wrong sign.
         after = gradient.plus(point.derivatives.full_change(dx))
         parts = zip(held, pinned(self._problem), after[:2], strict=True)
@@ -166,12 +164,12 @@ class Certificate:
             f = u / effect
         return float(f * roots[0]), float(u * roots[1])
 
-    def _damping(self, point: Point, lam: float, held: ActiveSet) -> Damping:
-        return self._solver.damping_for(point.derivatives, point.scales, lam, held)
-
-    def _correction(
-        self, point: Point, defect: Fields, damping: Damping, held: ActiveSet
-    ) -> Fields:
+    def _correction(self, point: Point, defect: Fields, lam: float, held: ActiveSet) -> Fields:
+        """In the barrier, its own stiffness holds the nodes: that matrix is the easier one."""
+        in_barrier = point.iterate.slacks is not None
+        held = pinned(self._problem) if in_barrier else held
+        damping = self._solver.damping_for(point.derivatives, point.scales, lam, held)
+        damping = with_barrier(damping, point.iterate) if in_barrier else damping
         self._solver.prepare(point.derivatives, point.scales, damping, held)
         try:
             return self._solver.solve(defect, _CORRECTION_RTOL).scaled(-1.0)

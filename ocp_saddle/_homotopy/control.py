@@ -51,6 +51,11 @@ UNDAMPED = Pace(_ACCURATE, _ACCURATE, 4.0)
 AFTER_REFINEMENT = Pace(1e-3, 5e-2, 10.0)
 
 
+def _reach(step: Taken) -> float:
+    """The part of a barrier step within the bounds, unless the whole would have been near linear."""
+    return step.reach if step.end.strain > _SOME * step.reach else 1.0
+
+
 class StepControl:
     """Lambda falls as fast as both the nonlinearity and the movement of the active set allow."""
 
@@ -81,6 +86,8 @@ class StepControl:
         self.lam, self._loose, self._caution = NEGLIGIBLE * scales.sharp_lambda, _ACCURATE, 1.0
 
     def reject(self, step: Rejected, point: Point) -> None:
+        if step.conflicting:
+            return
         if self._may_convexify(point):
             self.convexity = 1.0 if self.convexity >= _SOME else _SHORT
             return
@@ -108,12 +115,13 @@ class StepControl:
 
     def _adapt_convexity(self, step: Taken, point: Point) -> bool:
         """Whether a lack of it takes the blame for a short step."""
-        taken = step.reach * (step.end.length if step.end.curved else 1.0)
+        taken = _reach(step) * (step.end.length if step.end.curved else 1.0)
         blamed = taken < _SHORT and self._may_convexify(point)
         if blamed or (step.truncated and self._may_convexify(point)):
             self.convexity = min(1.0, max((4 if blamed else 2) * self.convexity, _SOME))
         elif taken > _LONG:
-            self.convexity *= _RELAX * (self.convexity > _SLIGHT)
+            quiet = step.end.modelled and step.end.strain < _SLIGHT
+            self.convexity *= _RELAX ** (1 + quiet) * (self.convexity > _SLIGHT)
         return blamed
 
     def _adapt_caution(self, step: Taken, changes: int, point: Point) -> None:
@@ -133,8 +141,7 @@ class StepControl:
             fall = 1 / end.strain if end.strain else np.inf
         else:
             fall = _AFTER_GAIN if end.gain > _FAIR_GAIN else 1.0
-        jammed = step.reach < _SOME and not self._problem.linear_quadratic
-        return min(fall, 1.0) if jammed else fall
+        return min(fall, 1.0) if _reach(step) < _SOME else fall
 
     def _fastest_fall(self, changes: int, point: Point) -> float:
         """What the active sets allow. A lambda that no longer matters keeps the step's matrix."""

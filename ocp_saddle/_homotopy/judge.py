@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.algebra import dot
+from .._base.algebra import EPSILON, dot
 from .._precondition.failures import InnerFailure
 from .._precondition.solver import StepSolver
 from .certificate import Accuracy, Certificate, Finding
@@ -15,6 +15,7 @@ from .saddle import descent_direction, moved_along
 from .slacks import relative_gap
 
 _STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
+_BRISK = 10.0  # and a gap that falls by more will soon put the barrier on its bounds
 _ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
 _SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
 _PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
@@ -27,7 +28,7 @@ class Judge:
         self, problem: Problem, solver: StepSolver, start: Point, rtol: float, provisional: bool
     ) -> None:
         self._problem, self._solver, self._rtol = problem, solver, rtol
-        self._provisional, self._saddle_objective = provisional, np.inf
+        self._provisional, self._saddle_objective, self._gap = provisional, np.inf, np.inf
         self._certificate = Certificate(problem, solver, rtol)
         self._certificate.witness(start)
         self.ceiling = self._objective_if_feasible(start)
@@ -50,7 +51,7 @@ class Judge:
         sharp = point.scales.sharp_lambda
         lam = lam if lam <= HARMLESS * sharp else NEGLIGIBLE * sharp
         try:
-            if point.iterate.slacks is not None:
+            if point.iterate.slacks is not None and point.residual > self._rtol:
                 return self._examine_interior(point, lam, handed_over)
             if self._provisional:
                 met = point.residual <= self._rtol
@@ -69,12 +70,13 @@ class Judge:
         return stalled and self._certificate.backward_error(point) <= self._rtol / 100
 
     def _examine_interior(self, point: Point, lam: float, handed_over: bool) -> Finding | None:
-        """Only once active sets have failed, for they would end exactly on the bounds."""
+        """Only once active sets have failed and the barrier slows: else it ends on the bounds."""
         gap = relative_gap(self._problem, point.iterate)
         if self._provisional:
             met = gap <= _PROVISIONAL_GAP * self._rtol and not point.iterate.hindered
             return Finding(point, Accuracy(gap), True, True) if met else None
-        if handed_over and gap <= self._rtol:
+        slow, self._gap = gap > self._gap / _BRISK, gap
+        if handed_over and gap <= self._rtol and (slow or gap < EPSILON):
             return self._certificate.examine_interior(point, lam)
         return None
 

@@ -16,8 +16,7 @@ from .merit import BoundTerms, Fit, Merit
 from .simulation import Simulator
 
 # Strains. Raising one saves solves of the PDE, and lets the iterates stray further from it.
-_NEGLIGIBLE = 1e-4  # the step stands as it is
-_BEARABLE = 0.05  # it does so too, if it fails once it is brought back to the PDE
+_BEARABLE = 0.05  # the step stands as it is, if it fails once it is brought back to the PDE
 _TRUSTED = 0.2  # one linear solve brings it back
 _HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
 _CLIPPED = 1.0  # share of the control's change that bounds may cut off, with the model still apt
@@ -43,7 +42,7 @@ class Accepted(NamedTuple):
 
 class LineSearch:
     """`room` is the interval that the control must keep. `simulator` is None if the PDE is linear,
-    or has no solution to return to."""
+    or has no solution to return to. `reach` is the part of a Newton step that the merit's is."""
 
     def __init__(
         self,
@@ -51,7 +50,9 @@ class LineSearch:
         bounds: BoundTerms,
         room: tuple[Array, Array],
         simulator: Simulator | None,
+        reach: float = 1.0,
     ) -> None:
+        self._reach = reach
         self._merit, self._bounds, self._room, self._simulator = merit, bounds, room, simulator
         self._problem, self._start = merit.problem, merit.start
 
@@ -59,8 +60,12 @@ class LineSearch:
         end = self._shortened()
         if self._simulator is None:
             return end
-        if end is None:  # from the PDE, the next direction is sure to lead down
-            return None if self._start.on_pde or not self._origin.on_pde else self._origin
+        if end is None and not self._start.on_pde:
+            if self._origin.on_pde:  # from there, the next direction is sure to lead down
+                return self._origin
+            return LineSearch(self._merit, self._bounds, self._room, None).run(False)
+        if end is None:
+            return None
         return self._lengthened(end) if may_lengthen and end.length == 1 else end
 
     def _at(self, length: float) -> tuple[Fields, bool]:
@@ -79,6 +84,8 @@ class LineSearch:
             trusted &= self._simulator is None or (length > _SHORTEST_OFF_PDE and not clipped)
             if trusted and (end := self._polished(plain, fit)) is not None:
                 return end
+            if self._simulator is not None and not (self._start.on_pde or self._origin.on_pde):
+                return None
             end = self._candidate(plain) if fit.strain < _HOPELESS else None
             rise = np.inf if end is None else self._value(end) - self._at_origin
             if rise >= lowest and best is not None:
@@ -100,10 +107,14 @@ class LineSearch:
 
     def _polished(self, plain: Accepted, fit: Fit) -> Accepted | None:
         """After one linear solve for the state. None if that is no small change at every node."""
-        if self._simulator is None or fit.remainder is None or fit.strain < _NEGLIGIBLE:
+        if self._simulator is None or fit.remainder is None:
             return plain
         x, start, comm = plain.x, self._start, self._problem.state.comm
-        change = self._simulator.state_change(start.x, fit.remainder)
+        # The linear solve's own error counts too: where nothing is observed, it may be large.
+        dx = self._merit.dx
+        unsolved = start.values.gradient.p + self._merit.derivatives.gradient_change(dx.f, dx.u).p
+        unsolved -= (1 - self._reach) * start.values.gradient.p
+        change = self._simulator.state_change(start.x, fit.remainder + plain.length * unsolved)
         if largest(comm, np.abs(change)) > _TRUSTED * largest(comm, np.abs(x.u - start.x.u)):
             return None
         values = self._problem.evaluate(x := x._replace(u=x.u + change))

@@ -10,12 +10,12 @@ from .iterate import Problem
 # Newton steps before it gives up. More find more states, and cost more where there is none.
 _STEPS_AT_START, _STEPS_AFTER_STEP = 60, 25
 _ACCURACY_AT_START = 1e-10  # relative to the state; it decides whether the start is one to beat
-_ACCURACY_AFTER_STEP = 1e-3  # relative to the state's move. Less compares objectives more finely
-_LINEAR_RTOL = 1e-2  # less saves Newton steps, and costs multigrid cycles
+_ACCURACY_AFTER_STEP = 1e-2  # relative to the state's move. Less compares objectives more finely
+_LINEAR_RTOL = 3e-2  # less saves Newton steps, and costs multigrid cycles
 # The contraction of a step, which is zero for a linear PDE, as long as it passes with a new K, and
 # with an old one; as long as K is kept; and the one that the next length aims at.
 _PASSES_FRESH, _PASSES_STALE, _KEEPS, _AIM = 0.75, 0.5, 0.2, 0.5
-_SHORTEST = 1e-9  # part of a Newton step
+_SHORTEST_AT_START, _SHORTEST_AFTER_STEP = 1e-9, 0.15  # parts of a Newton step, likewise
 _DETERMINED = 1e-3  # the most that rounding may move a state, relative to itself
 
 
@@ -64,7 +64,7 @@ class Simulator(Scope):
                 length = min(1.0, length * np.clip(_AIM / (contraction or EPSILON), 2.0, 10.0))
             elif fresh:
                 length *= np.clip(_AIM / contraction, 0.1, 0.5)
-                if length < _SHORTEST:
+                if length < (_SHORTEST_AT_START if origin is None else _SHORTEST_AFTER_STEP):
                     return None
                 continue
             solver, fresh = self.solver_at(x), True
@@ -73,7 +73,7 @@ class Simulator(Scope):
 
     def state_change(self, x: Fields, defect: Array) -> Array:
         """About what removes this defect of the PDE, near x."""
-        return -(self._solver or self.solver_at(x)).solve(defect, 10 * _LINEAR_RTOL)
+        return -(self._solver or self.solver_at(x)).solve(defect, _LINEAR_RTOL)
 
     def adjoint_change(self, x: Fields, defect: Array, rtol: float = _LINEAR_RTOL**2) -> Array:
         """What removes this defect of the adjoint equation, at x."""

@@ -84,12 +84,15 @@ class Step(ABC):
         dx: Fields,
         bounds: Callable[[], BoundTerms],
         room: tuple[Array, Array],
+        *,
+        reach: float = 1.0,
         may_lengthen: bool = False,
     ) -> Accepted | None:
         if self._problem.linear_quadratic:  # its model is exact, and defined beyond the bounds
             x = self._start.x.plus(dx)
             return Accepted(x, self._problem.evaluate(x))
-        return LineSearch(self._merit(dx), bounds(), room, self._simulator).run(may_lengthen)
+        search = LineSearch(self._merit(dx), bounds(), room, self._simulator, reach)
+        return search.run(may_lengthen)
 
     def _with_its_adjoint(self, end: Accepted, nu: Array) -> Accepted:
         """A state that was solved for anew gets the adjoint that belongs to it and to `nu`."""

@@ -146,7 +146,7 @@ class Linearisation:
     same_element: bool  # whether state and control have the same nodes
     linear_quadratic: bool
     extent: float  # of the mesh
-    cautious: bool = False  # the Hessian has been made more convex than it is
+    cautious: bool = False  # a bound stands in for H_fu, so steps are likely too short
 
     @property
     def evidently_convex(self) -> bool:
@@ -168,7 +168,7 @@ class Linearisation:
             H_ff=self.H_ff.blended(scope, share, by_f),
             H_uu=self.H_uu.blended(scope, share, self.H_uu.without_pde.model),
             H_fu=H_fu,
-            cautious=True,
+            cautious=self.H_fu is not None,
         )
 
     @cached_property
