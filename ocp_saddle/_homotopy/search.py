@@ -19,7 +19,8 @@ from .simulation import Simulator
 _BEARABLE = 0.05  # the step stands as it is, if it fails once it is brought back to the PDE
 _TRUSTED = 0.2  # one linear solve brings it back
 _HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
-_CLIPPED = 1.0  # share of the control's change that bounds may cut off, with the model still apt
+_POLISH = 0.7  # the largest change by that solve, relative to the state's move, at any node
+_CLIPPED = 2.0  # share of the control's change that bounds may cut off, with the model still apt
 _SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
 _SATISFYING = 0.25  # and one that ends the search for a better length. More costs evaluations
 _SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
@@ -115,7 +116,7 @@ class LineSearch:
         unsolved = start.values.gradient.p + self._merit.derivatives.gradient_change(dx.f, dx.u).p
         unsolved -= (1 - self._reach) * start.values.gradient.p
         change = self._simulator.state_change(start.x, fit.remainder + plain.length * unsolved)
-        if largest(comm, np.abs(change)) > _TRUSTED * largest(comm, np.abs(x.u - start.x.u)):
+        if largest(comm, np.abs(change)) > _POLISH * largest(comm, np.abs(x.u - start.x.u)):
             return None
         values = self._problem.evaluate(x := x._replace(u=x.u + change))
         return plain._replace(x=x, values=values) if is_finite(self._problem, values) else None
