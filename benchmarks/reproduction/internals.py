@@ -20,6 +20,7 @@ from ocp_saddle._precondition.blocks import Damping, StepBlocks
 from ocp_saddle._precondition.inverses import Effort
 from ocp_saddle._precondition.lifted import Lifted
 from ocp_saddle._precondition.linearisation import Curvature
+from ocp_saddle._precondition.matching import LastMatch
 from ocp_saddle._precondition.orders import Order, StateLast
 from ocp_saddle._precondition.scales import measure_scales
 from ocp_saddle.geometry import Domain
@@ -129,4 +130,5 @@ class Assembled(Scope):
 
     def _system(self, order: Order, effort: Effort, replacements: Replacements) -> System:
         matrix = order.matrix()
-        return System(matrix, order.inverses(effort, replacements), order.pack(self._loads))
+        inverses = order.inverses(effort, replacements, LastMatch())
+        return System(matrix, inverses, order.pack(self._loads))

@@ -7,7 +7,6 @@ from .._precondition.lifted import Lifted
 from .._precondition.linearisation import Curvature, Linearisation
 from .._precondition.orders import Order, choose_order
 from .._precondition.scales import measure_scales
-from .._precondition.strip import has_strips
 from .lifted import check_liftable
 from .restart import cold_start
 from .settings import Settings
@@ -43,9 +42,7 @@ def _blocks(order: type[Order], derivatives: Linearisation) -> dict[str, tuple[s
     penalty = " + M / lambda on active nodes" * (derivatives.state.bounded and order is not Lifted)
     A_u = f"A_u = H_uu + lambda M{penalty}"
     C = "C = mu M + B A_f^-1 B^T"
-    matching = "/ sqrt 2 with N = sqrt(A_u C) node by node; AMG on K + N"
-    if order is not Lifted and has_strips(derivatives):
-        matching += "; exact along the edges of active sets and subdomains"
+    matching = "/ sqrt 2 with N = sqrt(A_u C), or by row sums where that jumps; AMG on K + N"
     inactive = " on inactive nodes" * derivatives.control.bounded
     blocks = {"control": (f"A_f = H_ff + lambda M{inactive}", _definite("A_f", derivatives.H_ff))}
     if not order.state_last:

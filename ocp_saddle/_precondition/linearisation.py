@@ -217,6 +217,21 @@ class Linearisation:
         return self.scope.own(map_entries(np.square, self.B))
 
     @cached_property
+    def K_sign(self) -> float:
+        """That of most of its diagonal: the PDE may be stated with either."""
+        return float(np.copysign(1.0, total(self.state.comm, np.sign(self.K_diagonal))))
+
+    @cached_property
+    def K_diffusion(self) -> PETSc.Mat:
+        """The graph Laplacian of the negative entries in K's symmetric part."""
+        with Scope() as scope:
+            K, factor = self.K, self.K_sign
+            if not self.symmetric:
+                K, factor = add(scope.own(K.transpose(PETSc.Mat())), 1.0, K), factor / 2
+            L = self.scope.own(map_entries(lambda entries: np.minimum(factor * entries, 0.0), K))
+        return add_diagonal(L, -row_sums(L))
+
+    @cached_property
     def K_density(self) -> Array:
         """The size of K at the shortest waves, as a multiple of the mass matrix."""
         return ratio(np.abs(self.K_diagonal), self.state.mass_diagonal)

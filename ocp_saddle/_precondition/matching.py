@@ -1,43 +1,72 @@
 """The N in (K + N) W^-1 (K + N)^T, which approximates K W^-1 K^T + V.
 
-This is the matching strategy of Pearson and Wathen: N = sqrt(W V), node by node.
+With N = W y, the product is K W^-1 K^T + (K y + y K^T) + W y^2. Pearson and Wathen match the last
+term to V, so that N = sqrt(W V) node by node. Where that y jumps, the middle term is large and of
+either sign. Its row sums are about L y, with L the diffusion in K, and matching those too gives
+
+    L y / 4 + W y^2 = V.
+
+At a distance d from a heavy V, this N falls like 1.5 / d^2. That is Hardy's weight, under which a
+simply supported plate, as the product is, has the energy of a clamped one, as the complement is.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._base.algebra import Array, ratio
+from .._base.algebra import Array, diagonal_of, largest, ratio
 from .diagonals import Diagonals
+from .operators import PdeOperator
+from .riccati import Riccati
 from .scales import Scales
 
 _WEAK = 3.0  # a strength below which N hardly matters. More spends sweeps where N would mask errors
 _LEAST_N = 1e-5  # of K on the longest waves. It keeps a singular K invertible; more distorts K
+_EVEN = 4.0  # a range of y within which no equation is solved. More saves set-up, less iterations
+_HARDY = 0.25  # the weight of L y. With 1 or 0.1, an edge takes a fifth more iterations
+_RIGID = 1.5  # N over L's diagonal, at which a node is held. More would hold its neighbours too
+
+
+@dataclass
+class LastMatch:
+    """The y of the step before, from which the next one starts."""
+
+    y: Array | None = None
 
 
 class Matching:
-    def __init__(self, diagonals: Diagonals, scales: Scales) -> None:
-        self._W, self._V = diagonals.W, diagonals.V
+    def __init__(
+        self, diagonals: Diagonals, operator: PdeOperator, scales: Scales, last: LastMatch
+    ) -> None:
+        self._W, self._V, self._operator, self._last = diagonals.W, diagonals.V, operator, last
         self._state, self._K_low = scales.state, scales.K_low
-
-    @cached_property
-    def strength(self) -> float:
-        """N over K, on the longest waves."""
-        squares = self._W * self._V / self._state.mass_diagonal**2
-        return float(np.sqrt(self._state.mean(squares))) / self._K_low
-
-    @property
-    def weak(self) -> bool:
-        return self.strength < _WEAK
 
     @cached_property
     def N(self) -> Array:
         """Its diagonal."""
-        K_low, mass = self._K_low, self._state.mass_diagonal
-        N = np.maximum(np.sqrt(self._W * self._V), _LEAST_N * K_low * mass)
-        # A weak N that sits in a thin layer does better spread thin: it would act as a boundary
-        # condition, and the count would grow with the mesh.
-        return np.minimum(N, max(self.strength, 1.0) * K_low * mass) if self.weak else N
+        W, state = self._W, self._state
+        least = _LEAST_N * self._K_low * state.mass_diagonal
+        nodal = np.maximum(np.sqrt(W * self._V), least)
+        y = ratio(nodal, W) * state.free
+        if largest(state.comm, y) * largest(state.comm, ratio(1.0, y)) < _EVEN:
+            return nodal
+        return np.maximum(self._by_row_sums(nodal), least)
+
+    def _by_row_sums(self, nodal: Array) -> Array:
+        state, L = self._state, self._operator.diffusion
+        mass, V = state.mass_diagonal, ratio(nodal**2, self._W)
+        W = np.where(state.free & (self._W > 0), self._W, mass * state.mean(self._W / mass))
+        V = np.where(V > 0, V, nodal**2 / W)
+        # W and V are diagonals of mass matrices, whose row sums are larger by this factor.
+        to_sums = state.lumped / mass
+        # A rigid node passes on to its neighbours no more than would make them rigid.
+        most = (_RIGID * diagonal_of(L) / to_sums) ** 2 * state.smoothed(mass / W) / mass
+        rigid = (V > most) & (most > 0)
+        weight = to_sums / _HARDY
+        equation = Riccati(L, weight * W, weight * np.where(rigid, most, V), state)
+        self._last.y = y = equation.solve(self._last.y)
+        return np.maximum(W * y, nodal * rigid)
 
     @cached_property
     def consistent(self) -> Array:
@@ -48,3 +77,9 @@ class Matching:
         """One, except where a node outweighs its neighbours."""
         density = diagonal / self._state.mass_diagonal
         return np.minimum(ratio(1.0, density * self._state.smoothed(1 / density)), 1.0)
+
+    @cached_property
+    def weak(self) -> bool:
+        """Whether N hardly outweighs K, even on the longest waves."""
+        squares = self._W * self._V / self._state.mass_diagonal**2
+        return bool(np.sqrt(self._state.mean(squares)) < _WEAK * self._K_low)

@@ -5,17 +5,21 @@ Another kind of PDE is another class with these methods, which `pde_operator` th
 
 from typing import Protocol
 
-import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Scope, add, total
+from .._base.algebra import Scope, add
 from .inverses import Effort
 from .linearisation import Linearisation
 
 
 class PdeOperator(Protocol):
     """K, or K^T where the state comes last."""
+
+    @property
+    def diffusion(self) -> PETSc.Mat:
+        """L, by which K ties a node to its neighbours: symmetric, with zero row sums, and with
+        no positive entry off the diagonal."""
 
     def shifted(self, N: PETSc.Mat) -> PETSc.Mat:
         """K + N, for a mass-like N >= 0 that may be overwritten, with K's sign made positive."""
@@ -34,13 +38,16 @@ class ScalarOperator:
         self, scope: Scope, derivatives: Linearisation, effort: Effort, transposed: bool
     ) -> None:
         self._state, self._symmetric = derivatives.state, derivatives.symmetric
-        self._effort, self._K = effort, derivatives.K
+        self._derivatives, self._effort, self._K = derivatives, effort, derivatives.K
         if transposed and not self._symmetric:
             self._K = scope.own(self._K.transpose(PETSc.Mat()))
-        self._sign = np.copysign(1.0, total(self._state.comm, np.sign(derivatives.K_diagonal)))
+
+    @property
+    def diffusion(self) -> PETSc.Mat:
+        return self._derivatives.K_diffusion
 
     def shifted(self, N: PETSc.Mat) -> PETSc.Mat:
-        return add(N, self._sign, self._K)
+        return add(N, self._derivatives.K_sign, self._K)
 
     def inverse(self, shifted: PETSc.Mat, weak: bool) -> linalg.Inverse:
         effort, symmetric, dimension = self._effort, self._symmetric, self._state.dimension

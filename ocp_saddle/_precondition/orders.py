@@ -13,6 +13,7 @@ from .._base.fields import Fields
 from .blocks import StepBlocks
 from .inverses import Effort
 from .linearisation import Linearisation
+from .matching import LastMatch
 from .schur import SchurApproximations
 
 Replacements = Mapping[str, Callable[[StepBlocks], linalg.Inverse]]
@@ -76,10 +77,12 @@ class Order:
         nest.assemble()
         return self.blocks.scope.own(nest)
 
-    def inverses(self, effort: Effort, replacements: Replacements) -> list[linalg.Inverse]:
+    def inverses(
+        self, effort: Effort, replacements: Replacements, last: LastMatch
+    ) -> list[linalg.Inverse]:
         if unknown := sorted(set(replacements) - set(self.names)):
             raise InputError(f"schur has no block {unknown[0]!r}: use {', '.join(self.names)}")
-        schur = SchurApproximations(self.blocks, self.state_last, effort)
+        schur = SchurApproximations(self.blocks, self.state_last, effort, last)
         chosen = []
         for name, default in zip(self.names, self._defaults(schur), strict=True):
             inverse = replacements[name](self.blocks) if name in replacements else default()

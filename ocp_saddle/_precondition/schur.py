@@ -11,23 +11,26 @@ from petsc4py import PETSc
 
 from .. import linalg
 from .._base.algebra import Array, add_diagonal, scale
+from ..linalg._solvers import DefiniteCholesky
 from .blocks import StepBlocks
 from .diagonals import Diagonals
 from .inverses import Effort, mass_inverse, stiff_inverse
-from .lumped import lumped_schur
-from .matching import Matching
+from .lumped import lumped_adjoint_schur, lumped_state_schur
+from .matching import LastMatch, Matching
 from .operators import pde_operator
-from .strip import StripCorrected, find_strip
 
 
 class SchurApproximations:
     """Builds the inverses for one step. `state_last` picks (f, p, u) over ((f, u), p)."""
 
-    def __init__(self, blocks: StepBlocks, state_last: bool, effort: Effort) -> None:
+    def __init__(
+        self, blocks: StepBlocks, state_last: bool, effort: Effort, last: LastMatch
+    ) -> None:
         self._blocks, self._state_last, self._effort = blocks, state_last, effort
         self._derivatives, self._state = blocks.derivatives, blocks.derivatives.state
         self._diagonals = Diagonals(blocks, state_last)
         self._operator = pde_operator(blocks.scope, blocks.derivatives, effort, state_last)
+        self._matching = Matching(self._diagonals, self._operator, blocks.scales, last)
         self._W_is_stiff = self._derivatives.H_uu.stiff and not state_last
 
     def control_inverse(self) -> linalg.Inverse:
@@ -53,11 +56,8 @@ class SchurApproximations:
         if self._W_is_stiff:
             return self.matching_inverse(self.K_plus_N, self._W_with_crossover())
         if self._effort.factorise_schur:
-            return linalg.Cholesky(self._lumped(np.ones_like(self._state.free))[1])
-        if (strip := find_strip(self._derivatives, self._matching)) is None:
-            return self.matching_inverse(self.K_plus_N, self.W)
-        inner = linalg.Sandwich(self._operator.inverse(self.K_plus_N, self._matching.weak), self.W)
-        return StripCorrected(inner, strip, *self._lumped(strip))
+            return DefiniteCholesky(self._lumped())
+        return self.matching_inverse(self.K_plus_N, self.W)
 
     def matching_inverse(self, K_plus_N: PETSc.Mat, W: PETSc.Mat) -> linalg.Inverse:
         """sqrt 2 (K + N)^-T W (K + N)^-1. The factor centres the eigenvalues, [1/2, 1], on one."""
@@ -83,10 +83,6 @@ class SchurApproximations:
         K_low = self._blocks.scales.K_low
         return self._operator.shifted(self._weighted_mass(consistent, N - consistent, K_low))
 
-    @cached_property
-    def _matching(self) -> Matching:
-        return Matching(self._diagonals, self._blocks.scales)
-
     def _W_with_crossover(self) -> PETSc.Mat:
         """An H1 term is far smaller on long waves than the W to which N was matched."""
         H = self._derivatives.H_uu
@@ -100,6 +96,7 @@ class SchurApproximations:
         matrix = scale(self._blocks.scope.own(state.mass.copy()), root, root)
         return add_diagonal(matrix, np.where(state.free, lumped, fixed * state.lumped))
 
-    def _lumped(self, selected: Array) -> tuple[PETSc.Mat, PETSc.Mat]:
-        last = self.A_u if self._state_last else None
-        return lumped_schur(self._blocks, self._diagonals, last, selected)
+    def _lumped(self) -> PETSc.Mat:
+        if self._state_last:
+            return lumped_state_schur(self._blocks, self._diagonals, self.A_u)
+        return lumped_adjoint_schur(self._blocks, self._diagonals)

@@ -5,14 +5,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from .. import linalg
 from .._base.algebra import Array, Scope, as_vec, log_stage, total
 from .._base.fields import ActiveSet, Fields
 from .blocks import Damping, StepBlocks
+from .economy import factorisation_price, iterations_with_factors, patience_before_factors
 from .failures import FACTORISABLE, InnerFailure, numerical_failures
 from .inverses import Effort
 from .linearisation import Linearisation
+from .matching import LastMatch
 from .methods import Direct, Minres
 from .nested import solve_nested
 from .orders import Order, Replacements, choose_order
@@ -26,6 +29,7 @@ _LAST_RESORT_PATIENCE = 1500
 # MINRES compares b . P^-1 b with absolute thresholds, so b is brought to this size in any units.
 _LOAD_SIZE = 1e3
 _STURDY_CHEBYSHEV_ERROR = 1e-3  # beside a factorised operator, whose accuracy is worth matching
+_SLOW = "multigrid took more iterations than a factorisation costs"
 
 
 class _Step(NamedTuple):
@@ -53,6 +57,9 @@ class StepSolver(Scope):
         self._model_scope, self._scope = self.own(Scope()), self.own(Scope())
         self._method: Minres | Direct | None = None
         self._last_inverse: linalg.Inverse | None = None
+        self._last_match = LastMatch()
+        self._wasted = 0.0  # iterations with this matrix that factors would have saved
+        self._factors_tried = False
         self._nests = False
         self._true: Linearisation | None = None  # while the matrix holds its convex model
         self.gives_up_early = False  # for steps that the outer loop can replace by easier ones
@@ -97,6 +104,9 @@ class StepSolver(Scope):
 
     def _rebuild(self) -> None:
         self.release()
+        if self._wasted > self._price:
+            self._factorise_schur(_SLOW)
+        self._wasted = 0.0
         self.order = self.order_for(self._step.derivatives)(StepBlocks(self._scope, *self._step))
 
     def release(self) -> None:
@@ -137,7 +147,7 @@ class StepSolver(Scope):
                 effort = self._effort
                 if self._preconditioner == "direct":
                     effort = replace(effort, factorise_operator=True)
-                schur = SchurApproximations(blocks, False, effort)
+                schur = SchurApproximations(blocks, False, effort, LastMatch())
                 self._last_inverse = self._scope.own(schur.last_inverse())
                 self._last_inverse.set_up("adjoint_")
             with (
@@ -152,24 +162,35 @@ class StepSolver(Scope):
         loads = self.order.blocks.restrict(loads)
         if (size := self._step.scales.dual_norm(loads) / _LOAD_SIZE) == 0:
             return loads
+        rhs = self.order.pack(loads) / size
+        if self._wasted > self._price:
+            self._rebuild()
         while True:
             easier = self.gives_up_early or self._may_nest
             last_resort = not (easier or self._can_strengthen)
             patience = _LAST_RESORT_PATIENCE if last_resort else _PATIENCE
+            patience = _EARLY_PATIENCE if easier else patience
+            affordable = patience_before_factors(self._price, rtol)
             try:
-                with numerical_failures():
-                    method = self._method = self._method or self._scope.own(self._make_method())
-                    try:
-                        rhs = self.order.pack(loads) / size
-                        patience = _EARLY_PATIENCE if easier else patience
-                        solution = method.solve(rhs, rtol, patience, last_resort)
-                    finally:
-                        self.iterations.append(method.iterations)
+                solution = self._attempt(rhs, rtol, int(min(patience, affordable)), last_resort)
                 return self.order.unpack(size * solution)
             except InnerFailure as failure:
-                if easier or last_resort:
+                if affordable < patience:
+                    self._factorise_schur(str(failure))
+                elif easier or last_resort:
                     raise
-                self._strengthen(str(failure))
+                else:
+                    self._strengthen(str(failure))
+                self._rebuild()
+
+    def _attempt(self, rhs: Array, rtol: float, patience: int, last_resort: bool) -> Array:
+        with numerical_failures():
+            method = self._method = self._method or self._scope.own(self._make_method())
+            try:
+                return method.solve(rhs, rtol, patience, last_resort)
+            finally:
+                self.iterations.append(method.iterations)
+                self._wasted += method.iterations - iterations_with_factors(rtol)
 
     def _make_method(self) -> Minres | Direct:
         order, scales = self.order, self._step.scales
@@ -179,7 +200,8 @@ class StepSolver(Scope):
             units = np.where(gram > 0, gram, 1.0) ** -0.5
             return Direct(order.sparse_matrix(), units, self._backward_error)
         with log_stage("preconditioner"):
-            matrix, inverses = order.matrix(), order.inverses(self._effort, self._replacements)
+            matrix = order.matrix()
+            inverses = order.inverses(self._effort, self._replacements, self._last_match)
             self._last_inverse = None if order.state_last else inverses[-1]
             return Minres(
                 matrix, inverses, self._preconditioner, self._backward_error, self._stop_requested
@@ -199,17 +221,38 @@ class StepSolver(Scope):
     @property
     def _can_strengthen(self) -> bool:
         state = self._step.derivatives.state
-        spent = self._preconditioner == "direct" or self._effort.factorise_schur
+        effort = self._effort
+        spent = effort.factorise_operator and effort.factorise_schur
+        spent |= self._preconditioner == "direct"
         return not spent and state.count <= FACTORISABLE[state.dimension]
+
+    @property
+    def _price(self) -> float:
+        """That of factors, if the solver is free to choose them.
+
+        Where the state comes last, W has no jumps, and the paper's method stays as it is.
+        """
+        derivatives = self._step.derivatives
+        users_own = "adjoint" in self._replacements or PETSc.Options().hasName("adjoint_pc_type")
+        if users_own or self._factors_tried or self._preconditioner != "pk":
+            return np.inf
+        state_last = self.order_for(derivatives).state_last
+        return np.inf if state_last else factorisation_price(derivatives)
 
     def _strengthen(self, cause: str) -> None:
         if self._effort.factorise_operator:
-            self._effort = replace(self._effort, factorise_schur=True)
-            remedy = "the last Schur complement is lumped and factorised"
-        else:
-            self._effort = replace(
-                self._effort, factorise_operator=True, chebyshev_error=_STURDY_CHEBYSHEV_ERROR
-            )
-            remedy = "the scalar PDE operator is factorised in place of multigrid"
+            self._factorise_schur(cause)
+            return
+        self._effort = replace(
+            self._effort,
+            factorise_operator=True,
+            factorise_schur=False,
+            chebyshev_error=_STURDY_CHEBYSHEV_ERROR,
+        )
+        remedy = "the scalar PDE operator is factorised in place of multigrid"
         self.notes.append(f"{cause}, so from there on {remedy}")
-        self._rebuild()
+
+    def _factorise_schur(self, cause: str) -> None:
+        self._effort, self._factors_tried = replace(self._effort, factorise_schur=True), True
+        remedy = "the last Schur complement is lumped and factorised"
+        self.notes.append(f"{cause}, so from there on {remedy}")

@@ -142,3 +142,11 @@ class LU(_Factorisation):
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         super().__init__(matrix, symmetric=False)
+
+
+class DefiniteCholesky(Cholesky):
+    """For a positive definite matrix, such as changes from one step to the next."""
+
+    def _defaults(self) -> dict[str, object]:
+        # MUMPS orders by minimum fill: nested dissection takes longer to find than it then saves.
+        return super()._defaults() | {"mat_mumps_icntl_7": 2}

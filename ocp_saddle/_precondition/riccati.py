@@ -1,0 +1,62 @@
+"""The discrete Riccati equation L y + W y^2 = V, solved roughly for y > 0.
+
+W and V are positive diagonals. L has zero row sums, and no positive entry off its diagonal.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import linalg
+from .._base.algebra import Array, Scope, add_diagonal, as_vec, diagonal_of, ratio, times
+from .._base.fields import Nodes
+
+# Jacobi sweeps. These cost about one MINRES iteration; more follow an edge that moved further.
+_SWEEPS = 16
+# The typical share of a row's terms that may fail to cancel. Less sets up multigrid more often,
+# and more keeps a y that is stale far from the edges.
+_STALE = 0.3
+
+
+class Riccati:
+    def __init__(self, L: PETSc.Mat, W: Array, V: Array, nodes: Nodes) -> None:
+        self._L, self._W, self._V, self._nodes = L, W, V, nodes
+        self._L_diagonal = diagonal_of(L)
+
+    def solve(self, guess: Array | None) -> Array:
+        """Sweeps mend a guess near the edges. Only one that is wrong far away needs multigrid."""
+        if guess is not None:
+            y = self._swept(guess)
+            if self._defect(y) < _STALE:
+                return y
+        return self._swept(self._picard_step(self._swept(self._even_guess())))
+
+    def _even_guess(self) -> Array:
+        """The y for which W y is spread evenly, and the equations hold in their sum."""
+        mass = self._nodes.mass_diagonal
+        return np.sqrt(self._nodes.mean(self._W * self._V / mass**2)) * mass / self._W
+
+    def _swept(self, y: Array) -> Array:
+        """Each node solves its own quadratic equation, which keeps y positive."""
+        half = self._L_diagonal / 2
+        half_squared = half**2
+        for _ in range(_SWEEPS):
+            load = self._V + np.maximum(self._L_diagonal * y - times(self._L, y), 0.0)
+            y = load / (half + np.sqrt(half_squared + self._W * load))
+        return y
+
+    def _defect(self, y: Array) -> float:
+        flux, square = times(self._L, y), self._W * y**2
+        return self._nodes.typical(ratio(flux + square - self._V, np.abs(flux) + square + self._V))
+
+    def _picard_step(self, y: Array) -> Array:
+        """One cycle for (L + W y) z = V. As z errs by the inverse of y's factor, take the mean."""
+        N, z = self._W * y, np.zeros_like(y)
+        layout, comm = self._L.getSizes()[0], self._L.comm
+        with Scope() as scope:
+            matrix = add_diagonal(scope.own(self._L.copy()), N)
+            cycle = scope.own(linalg.AMG(matrix, 1, 1, dimension=self._nodes.dimension))
+            cycle.set_up("matching_")
+            with as_vec(self._V, layout, comm) as b, as_vec(z, layout, comm) as x:
+                cycle.apply(b, x)
+        # The exact z is above one Jacobi sweep from zero; a cycle's may even be negative.
+        return np.sqrt(y) * np.sqrt(np.fmax(z, self._V / (self._L_diagonal + N)))
