@@ -60,6 +60,7 @@ class StepSolver(Scope):
         self._last_match = LastMatch()
         self._wasted = 0.0  # iterations with this matrix that factors would have saved
         self._factors_tried = False
+        self.callback(self.release)  # the method refers back to this solver
         self._nests = False
         self._true: Linearisation | None = None  # while the matrix holds its convex model
         self.gives_up_early = False  # for steps that the outer loop can replace by easier ones
