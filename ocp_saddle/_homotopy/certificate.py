@@ -22,7 +22,6 @@ from .slacks import NO_BOUND, with_barrier
 _ROUNDING = 4 * EPSILON  # a backward error that no iteration can improve on
 _NOISE = 100 * EPSILON  # of what it is computed from: a value below this is zero but for rounding
 _CORRECTION_RTOL = 0.1  # only the correction's size matters. Each tenth costs two iterations
-_IDLE_CHECKS = 2  # that fail to halve the error, before the accuracy is taken as final
 _WORST_OBJECTIVE = 1e-6  # relative error that may still be called converged, if rounding forces it
 _SETTLED = 1e-2  # of rtol: an error of the objective that excuses a control which is not unique
 
@@ -48,7 +47,11 @@ class Finding(NamedTuple):
     point: Point  # with the measured residual
     accuracy: Accuracy
     converged: bool = False
-    final: bool = False  # further steps cannot improve on this
+    hopeless: bool = False  # rounding keeps further steps from improving on this
+
+    @property
+    def final(self) -> bool:
+        return self.converged or self.hopeless
 
 
 class Certificate:
@@ -58,7 +61,6 @@ class Certificate:
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._comm = problem.state.comm
         self._peaks = np.zeros(3)
-        self._best, self._idle_checks = np.inf, 0
 
     def witness(self, point: Point) -> None:
         """What is below rounding beside an earlier iterate counts as zero."""
@@ -85,18 +87,18 @@ class Certificate:
         held_back = multipliers(self._problem, point.x, values.gradient)
         accuracy = self._measure(point := replace(point, values=values, multipliers=held_back), lam)
         point = replace(point, residual=accuracy.worst)
-        if accuracy.worst <= self._rtol:
-            return Finding(point, accuracy, True, True)
-        self._idle_checks = 0 if accuracy.worst < self._best / 2 else self._idle_checks + 1
-        self._best = min(self._best, accuracy.worst)
-        if self._idle_checks < _IDLE_CHECKS:
-            return Finding(point, accuracy)
-        assert accuracy.objective is not None
-        if accuracy.rows <= _ROUNDING:
-            enough = accuracy.objective <= max(self._rtol, _WORST_OBJECTIVE)
-            return Finding(point, accuracy, enough, True)
-        settled = accuracy.rows <= self._rtol and accuracy.objective <= _SETTLED * self._rtol
-        return Finding(point, accuracy, settled, settled)
+        return Finding(point, accuracy, accuracy.worst <= self._rtol)
+
+    def as_last_word(self, finding: Finding) -> Finding | None:
+        """What a finding amounts to if no step improves on it. None if steps must go on."""
+        rows, objective = finding.accuracy.rows, finding.accuracy.objective
+        if objective is None:
+            return None
+        if rows <= _ROUNDING:
+            enough = objective <= max(self._rtol, _WORST_OBJECTIVE)
+            return finding._replace(converged=enough, hopeless=not enough)
+        settled = rows <= self._rtol and objective <= _SETTLED * self._rtol
+        return finding._replace(converged=True) if settled else None
 
     def examine_interior(self, point: Point, lam: float) -> Finding | None:
         """Of a point of the barrier, which is near its bounds but not on them. None if it fails.
@@ -122,7 +124,7 @@ class Certificate:
         accuracy = Accuracy(rows, objective=(gap + self._objective_change(x, defect, dx)) / size)
         on_f, on_u = (m * (side != 0) for m, side in zip(held_back, iterate.active, strict=True))
         point = replace(point, multipliers=Fields(on_f, on_u, 0 * p), residual=accuracy.worst)
-        return Finding(point, accuracy, True, True) if accuracy.worst <= self._rtol else None
+        return Finding(point, accuracy, True) if accuracy.worst <= self._rtol else None
 
     def _measure(self, point: Point, lam: float) -> Accuracy:
         control, state, x = self._problem.control, self._problem.state, point.x

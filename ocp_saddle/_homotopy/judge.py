@@ -16,6 +16,7 @@ from .slacks import relative_gap
 
 _STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
 _BRISK = 10.0  # and a gap that falls by more will soon put the barrier on its bounds
+_IDLE_STEPS = 2  # that fail to halve a measured error, before it is taken as final
 _ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
 _SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
 _PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
@@ -29,6 +30,8 @@ class Judge:
     ) -> None:
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._provisional, self._saddle_objective, self._gap = provisional, np.inf, np.inf
+        self._best: Finding | None = None
+        self._idle_steps = 0
         self._certificate = Certificate(problem, solver, rtol)
         self._certificate.witness(start)
         self.ceiling = self._objective_if_feasible(start)
@@ -46,8 +49,32 @@ class Judge:
         )
 
     def examine(self, point: Point, lam: float, before: float, handed_over: bool) -> Finding | None:
-        """None if the point is not worth a measurement. `before` is the last point's residual."""
+        """None if the point is not worth a measurement. `before` is the last point's residual.
+
+        Once steps have stopped gaining, the finding is that of the best earlier point.
+        """
         self._certificate.witness(point)
+        finding = self._measure(point, lam, before, handed_over)
+        if finding is not None and finding.converged:
+            self._best = None
+            return finding
+        last_word = finding and self._certificate.as_last_word(finding)
+        if last_word is not None:
+            gain = self._best.accuracy.worst / last_word.accuracy.worst if self._best else np.inf
+            if gain > 1:
+                self._best = last_word
+            if gain > 2:
+                self._idle_steps = 0
+                return finding
+        self._idle_steps += 1
+        if self._best is None or self._idle_steps < _IDLE_STEPS:
+            return finding
+        best, self._best = self._best, None
+        return best
+
+    def _measure(
+        self, point: Point, lam: float, before: float, handed_over: bool
+    ) -> Finding | None:
         sharp = point.scales.sharp_lambda
         lam = lam if lam <= HARMLESS * sharp else NEGLIGIBLE * sharp
         try:
@@ -55,7 +82,7 @@ class Judge:
                 return self._examine_interior(point, lam, handed_over)
             if self._provisional:
                 met = point.residual <= self._rtol
-                return Finding(point, Accuracy(point.residual), True, True) if met else None
+                return Finding(point, Accuracy(point.residual), True) if met else None
             if point.residual <= self._rtol or self._is_stuck(point, before):
                 return self._certificate.examine(point, lam)
         except InnerFailure as failure:
@@ -74,7 +101,7 @@ class Judge:
         gap = relative_gap(self._problem, point.iterate)
         if self._provisional:
             met = gap <= _PROVISIONAL_GAP * self._rtol and not point.iterate.hindered
-            return Finding(point, Accuracy(gap), True, True) if met else None
+            return Finding(point, Accuracy(gap), True) if met else None
         slow, self._gap = gap > self._gap / _BRISK, gap
         if handed_over and gap <= self._rtol and (slow or gap < EPSILON):
             return self._certificate.examine_interior(point, lam)

@@ -174,7 +174,7 @@ class Homotopy:
     def diagnose(self) -> Verdict | None:
         """Why to stop short, if there is a reason."""
         verdict = self._verdict
-        if self._finding is not None and self._finding.final:
+        if self._finding is not None and self._finding.hopeless:
             limit = f"rounding leaves an error of {self._finding.accuracy}"
             verdict = Verdict(ConvergenceError, limit)
         elif self.lam > _HOPELESS_LAMBDA:
@@ -248,7 +248,10 @@ class Homotopy:
         self._finding = self._judge.examine(self._point, lam, before, handed_over)
         if self._finding is None:
             return
-        self._point = self._finding.point
+        if (found := self._finding.point).iterate is not self.iterate:
+            self._solver.release()
+            found = replace(found, derivatives=self._problem.linearise(found.iterate.x))
+        self._point = found
         if self._problem.linear_quadratic and not self._finding.final:
             # The measurement has assembled afresh, and the next step builds on that.
             iterate = replace(self.iterate, values=self._problem.evaluate(self.iterate.x))

@@ -96,11 +96,16 @@ class LineSearch:
                 best, lowest = end._replace(gain=-rise / (fit.energy * (1 / length - 0.5))), rise
                 if curved or by_pde or rise <= -_SATISFYING * fit.energy / length:
                     break
-            elif trusted and fit.strain < _BEARABLE:
+            elif trusted and self._is_bearable(fit, rise):
                 return plain._replace(strain=1.0)  # so that lambda stays
             curved = by_pde or (self._simulator is not None and fit.strain <= _TRUSTED)
             length *= 0.5 if best is not None or rise < 10 * fit.energy else 0.2
         return best
+
+    def _is_bearable(self, fit: Fit, rise: float) -> bool:
+        """Going back to the PDE moves the state off its bounds, or is too inexact to tell."""
+        slight = rise <= _SUFFICIENT * abs(self._start.values.objective)
+        return fit.strain < _BEARABLE and (self._problem.state.bounded or slight)
 
     @staticmethod
     def _blames_pde(fit: Fit) -> bool:

@@ -79,7 +79,12 @@ class Diagonals:
         if self._state_last:
             return shift
         through_pde = (s.least_cost + damping.lam * s.w_f) / s.w_f * s.w_u
-        floor = min(through_pde, _STATE_FLOOR * (s.observation or np.inf)) * s.state.mass_diagonal
+        most = _STATE_FLOOR * s.observation
+        if not most:
+            # Nothing is observed at all. Only controls that are free to move then set the weight.
+            per_control = s.w_f * s.control.lumped / self.A_f * self._blocks.movable
+            through_pde = s.w_u / max(s.control.mean(per_control), 1.0)
+        floor = min(through_pde, most or np.inf) * s.state.mass_diagonal
         return np.maximum(shift, floor - (H.mass_part if H.stiff else H.diagonal))
 
     @cached_property

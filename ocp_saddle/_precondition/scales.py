@@ -11,6 +11,7 @@ from .linearisation import Linearisation
 from .pde import PdeSolver
 
 _PROBE_RTOL = 0.2  # of the solves that measure a response: each tenth costs a multigrid cycle
+_COSTLIEST = 1e8  # the most that the cost may weigh in the state's metric, over its own term
 _REMEASURE = 2.0  # growth of K or B that is worth the cost of a new measurement
 
 
@@ -125,11 +126,14 @@ def measure_scales(
     H_ff, H_uu = derivatives.H_ff, derivatives.H_uu
     cost, observation = H_ff.without_pde.size(k_squared), H_uu.without_pde.size(k_squared)
     per_state = 1 / gain**2 if gain > 0 else 0.0
+    if observation > 0 and cost > 0 and not derivatives.linear_quadratic:
+        # A coefficient of a flat state has a gain that is all rounding.
+        per_state = min(per_state, _COSTLIEST * observation / cost)
     # The PDE's curvature grows with the adjoint, and that with w_u: at full weight it runs away.
     with_pde = H_uu.size(k_squared) + H_ff.size(k_squared) * per_state
     w_u = float(np.sqrt(with_pde) * np.sqrt(observation + cost * per_state))
     w_u = w_u or _linear_weight(derivatives, point, values, gain)
-    w_f = w_u * gain**2 or cost or w_u
+    w_f = w_u / per_state if per_state else cost or w_u
     return Scales(control, state, k_squared, K_low, K_high, gain, cost, observation, w_f, w_u)
 
 

@@ -28,6 +28,7 @@ _EARLY_PATIENCE = 150  # if an easier system can
 _LAST_RESORT_PATIENCE = 1500
 # MINRES compares b . P^-1 b with absolute thresholds, so b is brought to this size in any units.
 _LOAD_SIZE = 1e3
+_LEAST_SHARE = 1e-7  # of a solution that each field counts as. More would hide its errors
 _STURDY_CHEBYSHEV_ERROR = 1e-3  # beside a factorised operator, whose accuracy is worth matching
 _SLOW = "multigrid took more iterations than a factorisation costs"
 
@@ -113,6 +114,10 @@ class StepSolver(Scope):
     def release(self) -> None:
         self._scope.close()
         self._method = self._last_inverse = None
+
+    def nest(self) -> None:
+        """From now on, solve by conjugate gradients around a convex model of the Hessian."""
+        self._nests = True
 
     @property
     def nested(self) -> bool:
@@ -211,6 +216,11 @@ class StepSolver(Scope):
     def _backward_error(self, defect: Array, solution: Array, rhs: Array) -> float:
         rows, damping = self._step.derivatives.rows, self._step.damping
         x, loads = self.order.unpack(np.abs(solution)), self.order.unpack(np.abs(rhs))
+        # A field that is zero in the solution has nothing but the errors of the others in it.
+        s = self._step.scales
+        weights = (s.w_f * s.control.volume, s.w_u * s.state.volume, s.w_p * s.state.volume)
+        least = _LEAST_SHARE * s.norm(x)
+        x = Fields(*(part + least / np.sqrt(w) for part, w in zip(x, weights, strict=True)))
         damped = Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, damping.p * x.p)
         return max(rows.errors(self.order.unpack(defect), rows.terms(x).plus(loads).plus(damped)))
 
