@@ -100,9 +100,12 @@ class StepBlocks:
         placeholder = self.scales.w_f * self.derivatives.control.lumped
         return self._decoupled(matrix, self.movable, shift, placeholder)
 
-    def state_matrix(self, matrix: PETSc.Mat, shift: Array | float, weight: float) -> PETSc.Mat:
+    def state_matrix(
+        self, matrix: PETSc.Mat, shift: Array | float, weight: float, root: float = 1.0
+    ) -> PETSc.Mat:
+        """root^2 matrix + diag(shift), with `weight` times the lumped mass at Dirichlet nodes."""
         state = self.derivatives.state
-        return self._decoupled(matrix, state.free, shift, weight * state.lumped)
+        return self._decoupled(matrix, root * state.free, shift, weight * state.lumped)
 
     def _decoupled(
         self, matrix: PETSc.Mat, kept: Array, shift: Array | float, placeholder: Array

@@ -22,7 +22,7 @@ def factorisation_price(derivatives: Linearisation) -> float:
     state = derivatives.state
     # Otherwise it is the model of the Hessian that costs the iterations.
     to_blame = derivatives.evidently_convex or state.bounded
-    if not to_blame or derivatives.H_uu.stiff or state.count > _MOST_NODES[state.dimension]:
+    if not to_blame or state.count > _MOST_NODES[state.dimension]:
         return np.inf
     # An iteration takes n operations, and a factorisation n^(3/2) in 2D and n^2 in 3D.
     price = {1: 0.0, 2: np.sqrt(state.count) / 10, 3: state.count / 40}[state.dimension]

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
+from .._base.algebra import Array, as_vec
 from .._base.fields import Nodes
 
 # Half the least width of Chebyshev's interval, which for a diagonal mass matrix is one point.
@@ -38,3 +39,11 @@ def stiff_inverse(matrix: PETSc.Mat, nodes: Nodes, effort: Effort) -> linalg.Inv
     if effort.factorise_operator:
         return linalg.Cholesky(matrix)
     return linalg.AMG(matrix, _STIFF_CYCLES, _STIFF_SWEEPS, dimension=nodes.dimension)
+
+
+def applied(inverse: linalg.Inverse, load: Array, like: PETSc.Mat) -> Array:
+    """To an array with the row layout of `like`."""
+    image, layout = np.zeros_like(load), like.getSizes()[0]
+    with as_vec(load, layout, like.comm) as b, as_vec(image, layout, like.comm) as x:
+        inverse.apply(b, x)
+    return image

@@ -12,6 +12,7 @@ from .._base.algebra import (
     add,
     add_diagonal,
     diagonal_of,
+    dot,
     map_entries,
     ratio,
     row_sums,
@@ -21,6 +22,8 @@ from .._base.algebra import (
 )
 from .._base.fields import Fields, Nodes
 from .rows import RowSizes
+
+_ROUNDING = 1e-12  # relative, between two assemblies of one form. More would alter the system
 
 
 class Curvature:
@@ -215,6 +218,18 @@ class Linearisation:
     @cached_property
     def _B_squared(self) -> PETSc.Mat:
         return self.scope.own(map_entries(np.square, self.B))
+
+    @cached_property
+    def B_over_H_ff(self) -> float | None:
+        """The gamma with B = gamma H_ff in all free rows, if one random vector finds one."""
+        comm, free = self.state.comm, self.state.free
+        if total(comm, len(free) != len(self.control.free)):
+            return None
+        x = np.random.default_rng(comm.rank).uniform(1.0, 2.0, len(free))
+        by_B, by_H = times(self.B, x), times(self.H_ff.exact, x) * free
+        gamma = dot(comm, by_B, by_H) / (dot(comm, by_H, by_H) or 1.0)
+        rounding = _ROUNDING * (np.abs(by_B) + abs(gamma) * self.H_ff.diagonal)
+        return None if total(comm, np.abs(by_B - gamma * by_H) > rounding) else gamma or None
 
     @cached_property
     def K_sign(self) -> float:

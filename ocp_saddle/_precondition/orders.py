@@ -42,6 +42,10 @@ class Order:
         n_f, n_u = self._sizes()
         return Fields(*np.split(solution, [n_f, n_f + n_u]))
 
+    def completed(self, solution: Fields, loads: Fields, rtol: float) -> Fields:
+        """With the unknowns that the order has eliminated."""
+        return solution
+
     def _sizes(self) -> tuple[int, int]:
         n_u, n_f = self.blocks.B.getLocalSize()
         return n_f, n_u
@@ -120,8 +124,11 @@ class StateLast(Order):
     def _tridiagonal(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
         blocks = self.blocks
         diagonal = [blocks.control_block, negated(blocks, blocks.adjoint_block), blocks.state_block]
-        K_T = blocks.K if blocks.derivatives.symmetric else self._transposed(blocks.K)
-        return diagonal, [blocks.B, K_T]
+        return diagonal, [blocks.B, self._K_T()]
+
+    def _K_T(self) -> PETSc.Mat:
+        K = self.blocks.K
+        return K if self.blocks.derivatives.symmetric else self._transposed(K)
 
     def matrix(self) -> PETSc.Mat:
         return self.blocks.scope.own(linalg.block_tridiagonal(*self._tridiagonal()))

@@ -7,8 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Array, Scope, add_diagonal, as_vec, diagonal_of, ratio, times
+from .._base.algebra import Array, Scope, add_diagonal, diagonal_of, ratio, times
 from .._base.fields import Nodes
+from .inverses import applied
 
 # Jacobi sweeps. These cost about one MINRES iteration; more follow an edge that moved further.
 _SWEEPS = 16
@@ -50,13 +51,11 @@ class Riccati:
 
     def _picard_step(self, y: Array) -> Array:
         """One cycle for (L + W y) z = V. As z errs by the inverse of y's factor, take the mean."""
-        N, z = self._W * y, np.zeros_like(y)
-        layout, comm = self._L.getSizes()[0], self._L.comm
+        N = self._W * y
         with Scope() as scope:
             matrix = add_diagonal(scope.own(self._L.copy()), N)
             cycle = scope.own(linalg.AMG(matrix, 1, 1, dimension=self._nodes.dimension))
             cycle.set_up("matching_")
-            with as_vec(self._V, layout, comm) as b, as_vec(z, layout, comm) as x:
-                cycle.apply(b, x)
+            z = applied(cycle, self._V, matrix)
         # The exact z is above one Jacobi sweep from zero; a cycle's may even be negative.
         return np.sqrt(y) * np.sqrt(np.fmax(z, self._V / (self._L_diagonal + N)))

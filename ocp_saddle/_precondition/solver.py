@@ -8,17 +8,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Array, Scope, as_vec, log_stage, total
+from .._base.algebra import Array, Scope, dot, log_stage, total
 from .._base.fields import ActiveSet, Fields
 from .blocks import Damping, StepBlocks
+from .condensed import Condensed, can_condense
 from .economy import factorisation_price, iterations_with_factors, patience_before_factors
 from .failures import FACTORISABLE, InnerFailure, numerical_failures
-from .inverses import Effort
+from .inverses import Effort, applied
 from .linearisation import Linearisation
 from .matching import LastMatch
 from .methods import Direct, Minres
 from .nested import solve_nested
-from .orders import Order, Replacements, choose_order
+from .orders import Order, Replacements, StateLast, choose_order
 from .scales import Scales
 from .schur import SchurApproximations
 
@@ -106,9 +107,17 @@ class StepSolver(Scope):
     def _rebuild(self) -> None:
         self.release()
         if self._wasted > self._price:
-            self._factorise_schur(_SLOW)
+            self._economise(_SLOW)
         self._wasted = 0.0
-        self.order = self.order_for(self._step.derivatives)(StepBlocks(self._scope, *self._step))
+        order, blocks = self.order_for(self._step.derivatives), StepBlocks(self._scope, *self._step)
+        if order is StateLast and self._left_to_us("control", "control_") and can_condense(blocks):
+            order = Condensed
+        self.order = order(blocks)
+
+    def _left_to_us(self, block: str, option: str) -> bool:
+        """Whether the user has chosen neither the method, nor the block's inverse or its option."""
+        has_option = any(name.startswith(option) for name in PETSc.Options().getAll())
+        return self._preconditioner == "pk" and block not in self._replacements and not has_option
 
     def release(self) -> None:
         self._scope.close()
@@ -142,7 +151,6 @@ class StepSolver(Scope):
     def infeasibility(self, residual: Array) -> float:
         """r . S^-1 r: about the least energy of a step that removes the PDE's residual r."""
         blocks = self.order.blocks
-        image, layout = np.zeros_like(residual), blocks.K.getSizes()[0]
         with numerical_failures():
             if self._last_inverse is None:
                 effort = self._effort
@@ -151,12 +159,8 @@ class StepSolver(Scope):
                 schur = SchurApproximations(blocks, False, effort, LastMatch())
                 self._last_inverse = self._scope.own(schur.last_inverse())
                 self._last_inverse.set_up("adjoint_")
-            with (
-                as_vec(residual, layout, blocks.K.comm) as b,
-                as_vec(image, layout, blocks.K.comm) as x,
-            ):
-                self._last_inverse.apply(b, x)
-                return abs(float(b.dot(x)))
+            image = applied(self._last_inverse, residual, blocks.K)
+        return abs(dot(blocks.derivatives.state.comm, residual, image))
 
     def _solve_held(self, loads: Fields, rtol: float) -> Fields:
         """With the matrix as it is held."""
@@ -174,10 +178,10 @@ class StepSolver(Scope):
             affordable = patience_before_factors(self._price, rtol)
             try:
                 solution = self._attempt(rhs, rtol, int(min(patience, affordable)), last_resort)
-                return self.order.unpack(size * solution)
+                return self.order.completed(self.order.unpack(size * solution), loads, rtol)
             except InnerFailure as failure:
                 if affordable < patience:
-                    self._factorise_schur(str(failure))
+                    self._economise(str(failure))
                 elif easier or last_resort:
                     raise
                 else:
@@ -234,13 +238,21 @@ class StepSolver(Scope):
         Where the state comes last, W has no jumps, and the paper's method stays as it is.
         """
         derivatives = self._step.derivatives
-        users_own = "adjoint" in self._replacements or PETSc.Options().hasName("adjoint_pc_type")
-        if users_own or self._factors_tried or self._preconditioner != "pk":
+        if self._factors_tried or not self._left_to_us("adjoint", "adjoint_pc_"):
             return np.inf
         state_last = self.order_for(derivatives).state_last
         return np.inf if state_last else factorisation_price(derivatives)
 
+    def _economise(self, cause: str) -> None:
+        """An H1 term cannot be lumped. It is factorised itself, and so is K + N."""
+        derivatives, self._factors_tried = self._step.derivatives, True
+        if not (derivatives.H_ff.stiff or derivatives.H_uu.stiff):
+            self._factorise_schur(cause)
+        else:
+            self._strengthen(cause)
+
     def _strengthen(self, cause: str) -> None:
+        self._factors_tried = True
         if self._effort.factorise_operator:
             self._factorise_schur(cause)
             return
@@ -254,6 +266,6 @@ class StepSolver(Scope):
         self.notes.append(f"{cause}, so from there on {remedy}")
 
     def _factorise_schur(self, cause: str) -> None:
-        self._effort, self._factors_tried = replace(self._effort, factorise_schur=True), True
+        self._effort = replace(self._effort, factorise_schur=True)
         remedy = "the last Schur complement is lumped and factorised"
         self.notes.append(f"{cause}, so from there on {remedy}")

@@ -51,8 +51,9 @@ class AMG(KspInverse):
     def _boomeramg(self) -> dict[str, object]:
         settings: dict[str, object] = {}
         if self._dimension == 3:
-            # Classical coarsening fills the coarse operators in 3D.
-            settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+            # Classical coarsening fills the coarse operators in 3D. With fewer than six
+            # points to interpolate from, a cycle loses accuracy with every level.
+            settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 6}
         return {"pc_type": "hypre", "pc_hypre_type": "boomeramg"} | {
             f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()
         }
