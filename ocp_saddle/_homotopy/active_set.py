@@ -65,7 +65,8 @@ class ActiveSetStep(Step):
         nearer = at_bound + (u - at_bound) * (resistance / (1 + resistance))
         x = Fields(problem.control.bound_at(start.active.f, f), nearer, p)
         gradient = start.values.gradient.plus(self._derivatives.gradient_change(x.f - f, x.u - u))
-        return x.plus(start.x, -1.0).plus(self._solve(self._residual(x, gradient), rtol))
+        loads = self._residual(x, gradient)
+        return x.plus(start.x, -1.0).plus(self._true_to_the_pde(loads, self._solve(loads, rtol)))
 
     @property
     def _is_soft(self) -> bool:

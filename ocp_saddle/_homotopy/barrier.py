@@ -14,12 +14,13 @@ from .._base.fields import Fields
 from .iterate import Iterate, Slacks, pinned
 from .merit import BoundTerms
 from .search import Accepted
-from .slacks import SIDES, distances, likely_active, stiffness, with_barrier
+from .slacks import SIDES, distances, likely_active, relative_gap, stiffness, with_barrier
 from .step import Rejected, Step, Taken
 
 _TO_BOUNDARY = 0.99  # of a slack or multiplier that one step may use up. More risks jamming
 # Of the linear solves. A corrector also removes the error of the one before, so each can be loose.
 _PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
+_LATE = 1e-6  # a relative gap, below which they are ten times as tight: the point may be the last
 _FASTEST = 0.02  # the least predicted share of the products that is believed
 _HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
 _HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
@@ -41,6 +42,8 @@ class BarrierStep(Step):
         assert self._start.slacks is not None
         self._slacks, self._pinned = self._start.slacks, pinned(self._problem)
         self._prepare(with_barrier(self._damping_on(self._pinned), self._start), self._pinned)
+        late = relative_gap(self._problem, self._start) < _LATE
+        self._corrector_rtol = _CORRECTOR_RTOL / (10 if late else 1)
         predictor = self._direction([0 * slacks.s for slacks in self._slacks], None)
         if rejected := self._if_concave(predictor.dx):
             return rejected
@@ -65,10 +68,7 @@ class BarrierStep(Step):
         if guess is None:
             dx = self._solve(loads, _PREDICTOR_RTOL)
         else:
-            df, du, dp = guess.dx
-            damped = Fields(damping.f * df, (damping.u + damping.penalty) * du, -damping.p * dp)
-            loads = loads.plus(self._derivatives.full_change(guess.dx)).plus(damped)
-            dx = guess.dx.plus(self._solve(loads, _CORRECTOR_RTOL))
+            dx = self._true_to_the_pde(loads, self._improved(loads, guess.dx, self._corrector_rtol))
         moves = zip(self._slacks, dx[:2], strict=True)
         ds = [(gap - SIDES * change) * (z > 0) for (_, z, gap), change in moves]
         dz = [(t - z * change) / s - z for ((s, z, _), t), change in zip(pairs, ds, strict=True)]
@@ -127,7 +127,7 @@ class BarrierStep(Step):
     def _advance(self, direction: _Direction) -> Taken | Rejected:
         start, control, (on_f, on_u) = self._start, self._problem.control, self._slacks
         reach, dual = self._lengths(direction, _TO_BOUNDARY)
-        if self._simulator is not None:
+        if self._simulator is not None and not self._problem.linear_pde:
             # The state follows the control anyway, so a few control nodes need not stop all others.
             reach = self._length([on_u.s], direction.ds[1:], _TO_BOUNDARY)
         lower, upper = (

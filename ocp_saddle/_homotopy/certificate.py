@@ -12,17 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.algebra import EPSILON, dot, ratio
-from .._base.fields import ActiveSet, Evaluation, Fields
+from .._base.fields import ActiveSet, Fields
 from .._precondition.failures import CurvesDownwards
 from .._precondition.solver import StepSolver
 from .iterate import Problem, held_at_bounds, multipliers, pinned
 from .point import Point
+from .simulation import Simulator
 from .slacks import NO_BOUND, with_barrier
 
 _ROUNDING = 4 * EPSILON  # a backward error that no iteration can improve on
 _NOISE = 100 * EPSILON  # of what it is computed from: a value below this is zero but for rounding
 _CORRECTION_RTOL = 0.1  # only the correction's size matters. Each tenth costs two iterations
 _WORST_OBJECTIVE = 1e-6  # relative error that may still be called converged, if rounding forces it
+_OFF_PDE = 10.0  # times rtol: how far the state of a barrier point may be from that of its control
 _SETTLED = 1e-2  # of rtol: an error of the objective that excuses a control which is not unique
 
 
@@ -57,7 +59,10 @@ class Finding(NamedTuple):
 class Certificate:
     """Examines the points of one run."""
 
-    def __init__(self, problem: Problem, solver: StepSolver, rtol: float) -> None:
+    def __init__(
+        self, problem: Problem, solver: StepSolver, simulator: Simulator, rtol: float
+    ) -> None:
+        self._simulator = simulator
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._comm = problem.state.comm
         self._peaks = np.zeros(3)
@@ -117,8 +122,12 @@ class Certificate:
             gap += dot(self._comm, np.abs(held_back[-1]), np.minimum(room, NO_BOUND))
         point = replace(point, x=x, values=values)
         defect = values.gradient.plus(Fields(held_back[0], held_back[1], 0 * p))
-        rows, size = self.backward_error(point, defect), self._objective_size(x, values)
+        rows, size = self.backward_error(point, defect), self._objective_size(point)
         if max(rows, gap / size) > self._rtol:
+            return None
+        # The mean is left out, as K may be singular.
+        off_pde = problem.state.variation(self._simulator.state_change(x, defect.p))
+        if off_pde > _OFF_PDE * self._rtol * self._sizes(point)[1]:
             return None
         dx = self._correction(point, defect, lam, iterate.active)
         accuracy = Accuracy(rows, objective=(gap + self._objective_change(x, defect, dx)) / size)
@@ -144,11 +153,8 @@ class Certificate:
         size_f, size_u = self._sizes(point)
         change, size_J = (
             self._objective_change(x, defect, dx),
-            self._objective_size(x, point.values),
+            self._objective_size(point),
         )
-        curvature = dot(self._comm, x.u**2, point.derivatives.rows.uu)
-        if abs(point.values.objective) <= 100 * change + _NOISE**2 * curvature:
-            size_J += EPSILON * curvature  # the objective is zero, but for rounding
         errors = ((control.norm(dx.f), size_f), (state.norm(dx.u), size_u), (change, size_J))
         return Accuracy(
             rows, *(error / (size or error) if error else 0.0 for error, size in errors)
@@ -183,7 +189,14 @@ class Certificate:
         decrement = dot(self._comm, defect.f, dx.f) + dot(self._comm, defect.u, dx.u)
         return abs(dot(self._comm, x.p + dx.p, defect.p)) + abs(decrement)
 
-    def _objective_size(self, x: Fields, values: Evaluation) -> float:
-        """The control's part counts on its own, as it may cancel the state's."""
+    def _objective_size(self, point: Point) -> float:
+        """The control's part counts on its own, as it may cancel the state's. An objective of zero
+        is set beside that of a state which is off by `rtol`, or by its last digits."""
+        x, values, state = point.x, point.values, self._problem.state
         size = abs(values.objective) + abs(dot(self._comm, x.f, values.objective_by_f))
+        varying, whole = (
+            dot(self._comm, u**2 * state.free, point.derivatives.rows.uu)
+            for u in (x.u - state.mean(x.u), x.u)
+        )
+        size += self._rtol * varying + EPSILON * whole * (size <= (2 * _ROUNDING) ** 2 * whole)
         return float(size + EPSILON**2 * self._peaks[2]) or float(np.finfo(float).tiny)

@@ -23,6 +23,7 @@ _AFTER_GAIN = 3.0  # after a whole step beyond its model that brought _FAIR_GAIN
 _FAIR_GAIN = 0.3
 _DESPITE_CUT = 2.0  # after a cut for the objective's sake: damping does not tame that
 _RISE = 4.0  # and the factor by which it rises after a rejection
+_JAMMED = 3e-3  # unless the cut leaves less than this
 _FELT = 0.1  # of a cut step's own stiffness: a lambda below this has no effect on the next
 
 # Multiples of the sharp lambda, below which damping is weaker than any of the problem's curvature.
@@ -102,7 +103,7 @@ class StepControl:
         self._adapt_caution(step, changes, point)
         if not blamed:
             self.lam /= min(self._fall(step), self._fastest_fall(changes, point))
-            if step.end.length < 1 and step.end.curved:
+            if step.end.length < (1 if step.end.curved else _JAMMED):
                 self.lam = max(self.lam, _FELT * step.stiffness)
         self.lam = max(self.lam, _LEAST * point.scales.sharp_lambda)
         # The count falls faster than geometrically, so this step's can predict that none are left.

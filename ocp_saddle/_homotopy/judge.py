@@ -12,6 +12,7 @@ from .control import HARMLESS, NEGLIGIBLE
 from .iterate import Iterate, Problem, held_at_bounds
 from .point import Point
 from .saddle import descent_direction, moved_along
+from .simulation import Simulator
 from .slacks import relative_gap
 
 _STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
@@ -26,13 +27,19 @@ class Judge:
     """A `provisional` run only gives the start on a finer mesh, so its estimate may end it."""
 
     def __init__(
-        self, problem: Problem, solver: StepSolver, start: Point, rtol: float, provisional: bool
+        self,
+        problem: Problem,
+        solver: StepSolver,
+        simulator: Simulator,
+        start: Point,
+        rtol: float,
+        provisional: bool,
     ) -> None:
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._provisional, self._saddle_objective, self._gap = provisional, np.inf, np.inf
         self._best: Finding | None = None
         self._idle_steps = 0
-        self._certificate = Certificate(problem, solver, rtol)
+        self._certificate = Certificate(problem, solver, simulator, rtol)
         self._certificate.witness(start)
         self.ceiling = self._objective_if_feasible(start)
 

@@ -64,7 +64,7 @@ class Homotopy:
             start = self._on_the_pde(start)
         self._point = self._surveyor.at(start)
         self._start: Iterate | None = start  # until it has had its second try
-        self._judge = Judge(problem, solver, self._point, rtol, provisional)
+        self._judge = Judge(problem, solver, self._simulator, self._point, rtol, provisional)
         self._slip = negative_weights(self._point)
         solver.notes.extend(filter(None, [self._slip]))
         self._begin(lam or self._first_lambda(), kind)
@@ -223,7 +223,7 @@ class Homotopy:
         step = kind(
             problem,
             self._solver,
-            self._simulator if self._has_solution and not problem.linear_pde else None,
+            self._simulator if self._has_solution and not problem.linear_quadratic else None,
             point,
             point.derivatives.convexified(self._convexified, self._control.convexity),
             self.lam,

@@ -52,7 +52,7 @@ class Surveyor:
         if response is None:
             solver = self._simulator.solver_at(iterate.x)
             self._response = response = Response.measure(derivatives, solver)
-            if self._problem.linear_pde:
+            if self._problem.linear_quadratic:
                 self._simulator.close()  # nothing else needs its hierarchy
         scales = measure_scales(derivatives, iterate.x, iterate.values, response)
         return replace(scales, softness=self.softness)

@@ -16,6 +16,10 @@ from .point import Point
 from .search import Accepted, LineSearch
 from .simulation import Simulator
 
+_STATE_ERROR = 0.05  # of a step's state, at its control. Less costs MINRES iterations, more steps
+_IMPROVEMENTS = 2  # the most further solves that are spent on that,
+_IMPROVEMENT_RTOL = 3e-2  # and their tolerance
+
 
 @dataclass(frozen=True)
 class Taken:
@@ -71,6 +75,28 @@ class Step(ABC):
             self._truncated = True
             return stop.partial.scaled(-1.0)
 
+    def _improved(self, loads: Fields, dx: Fields, rtol: float) -> Fields:
+        """dx, with what it leaves of the loads solved for too."""
+        return dx.plus(self._solve(self._left_of(loads, dx), rtol))
+
+    def _left_of(self, loads: Fields, dx: Fields) -> Fields:
+        damping = self._damping
+        damped = Fields(damping.f * dx.f, (damping.u + damping.penalty) * dx.u, -damping.p * dx.p)
+        return loads.plus(self._derivatives.full_change(dx)).plus(damped)
+
+    def _true_to_the_pde(self, loads: Fields, dx: Fields) -> Fields:
+        """dx, improved until its state is the one that its control causes.
+
+        MINRES's norm hardly sees the PDE where a change of the control would mend it cheaply.
+        """
+        for _ in range(_IMPROVEMENTS if self._simulator and not self._truncated else 0):
+            assert self._simulator is not None
+            error = self._simulator.state_change(self._start.x, self._left_of(loads, dx).p)
+            if self._problem.state.norm(error) <= _STATE_ERROR * self._problem.state.norm(dx.u):
+                break
+            dx = self._improved(loads, dx, _IMPROVEMENT_RTOL)
+        return dx
+
     def _merit(self, dx: Fields) -> Merit:
         return Merit(self._problem, self._solver, self._start, self._derivatives, self._damping, dx)
 
@@ -91,7 +117,8 @@ class Step(ABC):
         if self._problem.linear_quadratic:  # its model is exact, and defined beyond the bounds
             x = self._start.x.plus(dx)
             return Accepted(x, self._problem.evaluate(x))
-        search = LineSearch(self._merit(dx), bounds(), room, self._simulator, reach)
+        simulator = None if self._problem.linear_pde else self._simulator
+        search = LineSearch(self._merit(dx), bounds(), room, simulator, reach)
         return search.run(may_lengthen)
 
     def _with_its_adjoint(self, end: Accepted, nu: Array) -> Accepted:
