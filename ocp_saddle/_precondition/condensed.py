@@ -40,16 +40,20 @@ class Condensed(StateLast):
 
     def unpack(self, solution: Array) -> Fields:
         minus_p, u = np.split(solution, 2)
-        return Fields(np.zeros_like(u), u, -minus_p)
+        return Fields(self._gamma * minus_p, u, -minus_p)
+
+    def unpack_loads(self, loads: Array) -> Fields:
+        of_pde, minus_u = np.split(loads, 2)
+        return Fields(np.zeros_like(of_pde), -minus_u, of_pde)
 
     def completed(self, solution: Fields, loads: Fields, rtol: float) -> Fields:
-        """The two terms of f may nearly cancel, so the first gets twice the digits."""
+        """With A_f^-1 b_f. It may nearly cancel gamma p, so it gets twice the digits."""
         effort = Effort(chebyshev_error=float(np.clip(rtol, EPSILON**0.5, 0.01)) ** 2)
         A_f, control = self.blocks.derivatives.H_ff.exact, self.blocks.derivatives.control
         with Scope() as scope:
             inverse = scope.own(mass_inverse(A_f, control, effort))
             inverse.set_up("control_")
-            return solution._replace(f=applied(inverse, loads.f, A_f) - self._gamma * solution.p)
+            return solution._replace(f=solution.f + applied(inverse, loads.f, A_f))
 
     def _tridiagonal(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
         blocks, w_p = self.blocks, self.blocks.scales.w_p

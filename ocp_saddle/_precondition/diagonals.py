@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.algebra import Array
+from .._base.algebra import Array, ratio
 from .blocks import StepBlocks
 
 _CROSSOVER_ROUNDS = 6  # each halves the error in the logarithm, and costs two global sums
@@ -53,6 +53,11 @@ class Diagonals:
     @property
     def V(self) -> Array:
         return self.A_u if self._state_last else self.C
+
+    @cached_property
+    def lumped_share(self) -> Array:
+        """The mean over A_u and C of the share that is diagonal, and not a mass matrix."""
+        return (ratio(self.state_shift, self.A_u) + ratio(self._damping.p, self.C)) / 2
 
     @cached_property
     def control_shift(self) -> Array:

@@ -23,9 +23,9 @@ from .scales import Scales
 
 _WEAK = 3.0  # a strength below which N hardly matters. More spends sweeps where N would mask errors
 _LEAST_N = 1e-5  # of K on the longest waves. It keeps a singular K invertible; more distorts K
-_EVEN = 4.0  # a range of y within which no equation is solved. More saves set-up, less iterations
+_EVEN = 4.0  # a range of y within which no equation is solved. More trades iterations for set-up
 _HARDY = 0.25  # the weight of L y. With 1 or 0.1, an edge takes a fifth more iterations
-_RIGID = 1.5  # N over L's diagonal, at which a node is held. More would hold its neighbours too
+_RIGID = 5.0  # N over L's diagonal that holds a node. Less lets edges tilt, more holds far nodes
 
 
 @dataclass
@@ -40,6 +40,7 @@ class Matching:
         self, diagonals: Diagonals, operator: PdeOperator, scales: Scales, last: LastMatch
     ) -> None:
         self._W, self._V, self._operator, self._last = diagonals.W, diagonals.V, operator, last
+        self._lumped_share = diagonals.lumped_share
         self._state, self._K_low = scales.state, scales.K_low
 
     @cached_property
@@ -70,8 +71,13 @@ class Matching:
 
     @cached_property
     def consistent(self) -> Array:
-        """The part of N that is not lumped. At a jump, it would tie a light node to a heavy one."""
-        return self.N * np.minimum(self._smoothness(self.N), np.sqrt(self._smoothness(self._W)))
+        """The part of N that is a mass matrix, as W and V are on average. The rest is lumped.
+
+        At a jump all is, as a mass matrix would tie a light node to a heavy one.
+        """
+        smoothness = np.minimum(self._smoothness(self.N), np.sqrt(self._smoothness(self._W)))
+        lumped = self._lumped_share * np.minimum(np.sqrt(self._W * self._V), self.N)
+        return (self.N - lumped) * smoothness
 
     def _smoothness(self, diagonal: Array) -> Array:
         """One, except where a node outweighs its neighbours."""

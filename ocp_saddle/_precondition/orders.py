@@ -42,8 +42,11 @@ class Order:
         n_f, n_u = self._sizes()
         return Fields(*np.split(solution, [n_f, n_f + n_u]))
 
+    def unpack_loads(self, loads: Array) -> Fields:
+        return self.unpack(loads)
+
     def completed(self, solution: Fields, loads: Fields, rtol: float) -> Fields:
-        """With the unknowns that the order has eliminated."""
+        """With the part that an eliminated unknown takes from its own load."""
         return solution
 
     def _sizes(self) -> tuple[int, int]:

@@ -214,9 +214,11 @@ class StepSolver(Scope):
 
     def _backward_error(self, defect: Array, solution: Array, rhs: Array) -> float:
         rows, damping = self._step.derivatives.rows, self._step.damping
-        x, loads = self.order.unpack(np.abs(solution)), self.order.unpack(np.abs(rhs))
+        order = self.order
+        x = Fields(*map(np.abs, order.unpack(solution)))
+        loads = Fields(*map(np.abs, order.unpack_loads(rhs)))
         damped = Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, damping.p * x.p)
-        return max(rows.errors(self.order.unpack(defect), rows.terms(x).plus(loads).plus(damped)))
+        return max(rows.errors(order.unpack_loads(defect), rows.terms(x).plus(loads).plus(damped)))
 
     @property
     def _may_nest(self) -> bool:
