@@ -63,7 +63,7 @@ class Matching:
         to_sums = state.lumped / mass
         # A rigid node passes on to its neighbours no more than would make them rigid.
         most = (_RIGID * diagonal_of(L) / to_sums) ** 2 * state.smoothed(mass / W) / mass
-        rigid = (V > most) & (most > 0)
+        rigid = (most > 0) & (most < V)
         weight = to_sums / _HARDY
         equation = Riccati(L, weight * W, weight * np.where(rigid, most, V), state)
         self._last.y = y = equation.solve(self._last.y)

@@ -29,6 +29,7 @@ _EARLY_PATIENCE = 150  # if an easier system can
 _LAST_RESORT_PATIENCE = 1500
 # MINRES compares b . P^-1 b with absolute thresholds, so b is brought to this size in any units.
 _LOAD_SIZE = 1e3
+_LEAST_SHARE = 1e-7  # of a solution that each field counts as. More would hide its errors
 _STURDY_CHEBYSHEV_ERROR = 1e-3  # beside a factorised operator, whose accuracy is worth matching
 _SLOW = "multigrid took more iterations than a factorisation costs"
 
@@ -122,6 +123,10 @@ class StepSolver(Scope):
     def release(self) -> None:
         self._scope.close()
         self._method = self._last_inverse = None
+
+    def nest(self) -> None:
+        """From now on, solve by conjugate gradients around a convex model of the Hessian."""
+        self._nests = True
 
     @property
     def nested(self) -> bool:
@@ -217,6 +222,11 @@ class StepSolver(Scope):
         order = self.order
         x = Fields(*map(np.abs, order.unpack(solution)))
         loads = Fields(*map(np.abs, order.unpack_loads(rhs)))
+        # A field that is zero in the solution has nothing but the errors of the others in it.
+        s = self._step.scales
+        weights = (s.w_f * s.control.volume, s.w_u * s.state.volume, s.w_p * s.state.volume)
+        least = _LEAST_SHARE * s.norm(x)
+        x = Fields(*(part + least / np.sqrt(w) for part, w in zip(x, weights, strict=True)))
         damped = Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, damping.p * x.p)
         return max(rows.errors(order.unpack_loads(defect), rows.terms(x).plus(loads).plus(damped)))
 
