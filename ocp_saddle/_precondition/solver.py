@@ -219,14 +219,16 @@ class StepSolver(Scope):
 
     def _backward_error(self, defect: Array, solution: Array, rhs: Array) -> float:
         rows, damping = self._step.derivatives.rows, self._step.damping
-        x, loads = self.order.unpack(np.abs(solution)), self.order.unpack(np.abs(rhs))
+        order = self.order
+        x = Fields(*map(np.abs, order.unpack(solution)))
+        loads = Fields(*map(np.abs, order.unpack_loads(rhs)))
         # A field that is zero in the solution has nothing but the errors of the others in it.
         s = self._step.scales
         weights = (s.w_f * s.control.volume, s.w_u * s.state.volume, s.w_p * s.state.volume)
         least = _LEAST_SHARE * s.norm(x)
         x = Fields(*(part + least / np.sqrt(w) for part, w in zip(x, weights, strict=True)))
         damped = Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, damping.p * x.p)
-        return max(rows.errors(self.order.unpack(defect), rows.terms(x).plus(loads).plus(damped)))
+        return max(rows.errors(order.unpack_loads(defect), rows.terms(x).plus(loads).plus(damped)))
 
     @property
     def _may_nest(self) -> bool:
