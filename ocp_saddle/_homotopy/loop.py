@@ -219,6 +219,8 @@ class Homotopy:
         if not point.derivatives.evidently_convex:
             self._solver.release()  # its blocks may refer to the last convexified Hessian
         self._convexified.close()
+        if self._solver.distrusts_multigrid:
+            self._simulator.distrust_multigrid()
         kind = ActiveSetStep if point.iterate.slacks is None else BarrierStep
         step = kind(
             problem,

@@ -34,8 +34,14 @@ class Simulator(Scope):
         self.callback(self._forget, self._solver)
         return self._solver
 
+    def distrust_multigrid(self) -> None:
+        """Factorise K from now on: a small residual says little where multigrid is poor."""
+        if not self._factorise:
+            self.close()
+            self._factorise = True
+
     def _forget(self, solver: PdeSolver) -> None:
-        self._solver, self._factorise = None, solver.factorised
+        self._solver, self._factorise = None, self._factorise or solver.factorised
 
     def solve(self, x: Fields, origin: Array | None = None) -> Fields | None:
         """x with the state that solves the PDE, or None if none is found.

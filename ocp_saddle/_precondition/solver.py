@@ -124,6 +124,10 @@ class StepSolver(Scope):
         self._scope.close()
         self._method = self._last_inverse = None
 
+    @property
+    def distrusts_multigrid(self) -> bool:
+        return self._effort.factorise_operator
+
     def nest(self) -> None:
         """From now on, solve by conjugate gradients around a convex model of the Hessian."""
         self._nests = True
