@@ -38,8 +38,14 @@ class Diagonals:
 
     @cached_property
     def reach(self) -> Array:
-        """B A_f^-1 B^T."""
-        return self._blocks.derivatives.reach(self.A_f, self._blocks.movable)
+        """B A_f^-1 B^T, with B at its size on the waves of the crossover."""
+        on_shortest_waves = self._blocks.derivatives.reach(self.A_f, self._blocks.movable)
+        return on_shortest_waves * self._B_share(self.crossover) ** 2
+
+    def _B_share(self, k_squared: float) -> float:
+        """Below one for a coefficient of the diffusion: its B grows with the wave number."""
+        least = self._blocks.derivatives.B_on_long_waves
+        return min(least * float(np.sqrt(k_squared / self._scales.k_squared)), 1.0)
 
     @cached_property
     def C(self) -> Array:
@@ -94,11 +100,12 @@ class Diagonals:
 
     @cached_property
     def crossover(self) -> float:
-        """The squared wave number at which K^2 = W V. H1 terms count at their size there."""
+        """The squared wave number at which K^2 = W V. Derivatives in H and B count at that size."""
         H_ff, H_uu, s = self._H_ff, self._H_uu, self._scales
         k_squared, lam = s.k_squared, self._damping.lam
-        for _ in range(_CROSSOVER_ROUNDS if H_ff.stiff or H_uu.stiff else 0):
+        least = self._B_share(k_squared)
+        for _ in range(_CROSSOVER_ROUNDS if H_ff.stiff or H_uu.stiff or least < 1 else 0):
             A_f, A_u = H_ff.size(k_squared) + lam * s.w_f, H_uu.size(k_squared) + lam * s.w_u
-            strength = s.gain * np.sqrt(A_u / A_f)
+            strength = s.gain * self._B_share(k_squared) / least * np.sqrt(A_u / A_f)
             k_squared = np.sqrt(k_squared * s.k_squared * max(strength, 1.0))
         return float(k_squared)

@@ -25,6 +25,8 @@ from .rows import RowSizes
 
 _ROUNDING = 1e-12  # relative, between two assemblies of one form. More would alter the system
 
+_CANCELLING = 0.4  # of a row's terms that is left on a long wave: a mass matrix leaves more
+
 
 class Curvature:
     """A diagonal block of the Hessian, `exact`, and a positive semi-definite `model` of it.
@@ -173,6 +175,16 @@ class Linearisation:
             H_fu=H_fu,
             cautious=self.H_fu is not None,
         )
+
+    @cached_property
+    def B_on_long_waves(self) -> float:
+        """As a share of its size on the shortest. One, unless derivatives cancel in its rows."""
+        if self.linear_quadratic:
+            return 1.0
+        comm, wave = self.state.comm, self.control.wave
+        smooth = total(comm, np.abs(times(self.B, wave)))
+        rough = total(comm, self.rows.pf) * self.control.mean(np.abs(wave))
+        return smooth / rough if 0 < smooth < _CANCELLING * rough else 1.0
 
     @cached_property
     def local_coupling(self) -> Array:
