@@ -1,7 +1,7 @@
 """Makes the PDE nonlinear: -div((10^-p + 10^p u^2) grad u) = f, from forms/quasilinear.py.
 
-Each step is now a Newton step and a simplified one, so the MINRES column shows two counts. If the
-second step is not the shorter, the step is rejected and lambda rises. No first guess is needed.
+A step that outruns its linearisation is shortened, or brought back to the PDE, until it lowers the
+objective. No first guess is needed.
 """
 
 import ocp_saddle as ocp
