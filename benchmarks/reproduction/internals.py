@@ -69,7 +69,7 @@ class Assembled(Scope):
 
     def __init__(self, problem: ocp.ControlProblem) -> None:
         super().__init__()
-        model = self.enter_context(Model(problem._statement))
+        model = self.enter_context(Model(problem.runner.statement))
         self._start = cold_start(model)
         self._derivatives = model.linearise(self._start.x)
         self._loads = Fields(*(-part for part in self._start.values.gradient))

@@ -53,7 +53,7 @@ AFTER_REFINEMENT = Pace(1e-3, 5e-2, 10.0)
 
 
 def _reach(step: Taken) -> float:
-    """The part of a barrier step within the bounds, unless the whole would have been near linear."""
+    """The part of a barrier step within the bounds, unless the whole is all but linear."""
     return step.reach if step.end.strain > _SOME * step.reach else 1.0
 
 

@@ -69,14 +69,19 @@ class Homotopy:
         solver.notes.extend(filter(None, [self._slip]))
         self._begin(lam or self._first_lambda(), kind)
         self._finding: Finding | None = None
+        self._start_is_examined = False
+
+    def _examine_start(self) -> None:
+        self._start_is_examined = True
         self._examine(self.lam, np.inf)
-        if kind == "refined" and self._may_conflict and not self.finished:
+        if self._kind == "refined" and self._may_conflict and not self.finished:
             assert self._switching is not None
-            self._switch_to(self._switching.start_barrier(self._point, start, warm=True))
+            self._switch_to(self._switching.start_barrier(self._point, self.iterate, warm=True))
 
     def _on_the_pde(self, start: Iterate) -> Iterate:
         """With the state and adjoint of its control, if it is a guess and those exist."""
-        problem, x = self._problem, self._simulator.solve(start.x)
+        problem = self._problem
+        x = self._simulator.solve(start.x, None if self._kind == "cold" else start.x.u)
         if x is None or not is_finite(problem, values := problem.evaluate(x)):
             return start
         self._has_solution, self._surveyor.softness = True, _SOFTNESS
@@ -139,6 +144,8 @@ class Homotopy:
 
     def converged(self) -> bool:
         """Whether this is a minimum. From a saddle point, or one above the start, it goes on."""
+        if not self._start_is_examined:
+            self._examine_start()
         if self._finding is None or not self._finding.converged:
             return False
         if (lower := self._judge.way_off_saddle(self._point)) is not None:
@@ -214,6 +221,7 @@ class Homotopy:
     def _count(self, values: object) -> int:
         return int(total(self._problem.state.comm, values))
 
+    @np.errstate(all="ignore")  # a trial point may overflow, and is then refused
     def _try_step(self) -> Taken | Rejected:
         point, problem = self._point, self._problem
         if not point.derivatives.evidently_convex:
