@@ -103,8 +103,8 @@ class StepControl:
         self._adapt_caution(step, changes, point)
         if not blamed:
             self.lam /= min(self._fall(step), self._fastest_fall(changes, point))
-            if step.end.length < (1 if step.end.curved else _JAMMED):
-                self.lam = max(self.lam, _FELT * step.stiffness)
+        if step.end.strayed or step.end.length < (1 if step.end.curved else _JAMMED):
+            self.lam = max(self.lam, _FELT * step.stiffness)
         self.lam = max(self.lam, _LEAST * point.scales.sharp_lambda)
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes
@@ -151,4 +151,6 @@ class StepControl:
         keeps = self._problem.linear_quadratic and converging
         if self._rejections or (keeps and self.lam < share * point.scales.sharp_lambda):
             return 1.0
-        return _LEAP if changes == 0 and self.lam < _SMALL else self._pace.fall
+        return (
+            _LEAP if changes == 0 and self.lam < _SMALL and self.convexity == 0 else self._pace.fall
+        )

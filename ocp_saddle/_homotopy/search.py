@@ -22,6 +22,7 @@ _HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
 _POLISH = 0.7  # the largest change by that solve, relative to the state's move, at any node
 _CLIPPED = 2.0  # share of the control's change that bounds may cut off, with the model still apt
 _SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
+_UNRESOLVED = 1e-6  # of J: a rise that the errors of those solves can cause
 _SATISFYING = 0.25  # and one that ends the search for a better length. More costs evaluations
 _SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
 _SHORTEST_OFF_PDE = 0.03  # a shorter part gains less than going back to the PDE does
@@ -38,6 +39,7 @@ class Accepted(NamedTuple):
     modelled: bool = True  # it passed by its strain
     on_pde: bool = False  # the state was solved for anew
     gain: float = 1.0  # the fall of the merit function, over that which the model predicts
+    strayed: bool = False  # it stands, though it would lose more than its energy back on the PDE
     curved: bool = False  # the PDE, and not the objective, stood in the way of a longer part
 
 
@@ -97,15 +99,16 @@ class LineSearch:
                 if curved or by_pde or rise <= -_SATISFYING * fit.energy / length:
                     break
             elif trusted and self._is_bearable(fit, rise):
-                return plain._replace(strain=1.0)  # so that lambda stays
+                return plain._replace(strain=1.0, strayed=not rise <= fit.energy)
             curved = by_pde or (self._simulator is not None and fit.strain <= _TRUSTED)
             length *= 0.5 if best is not None or rise < 10 * fit.energy else 0.2
         return best
 
     def _is_bearable(self, fit: Fit, rise: float) -> bool:
         """Going back to the PDE moves the state off its bounds, or is too inexact to tell."""
-        slight = rise <= _SUFFICIENT * abs(self._start.values.objective)
-        return fit.strain < _BEARABLE and (self._problem.state.bounded or slight)
+        held = largest(self._problem.state.comm, np.abs(self._bounds.curvature.u)) > 0
+        slight = rise <= _UNRESOLVED * abs(self._start.values.objective)
+        return fit.strain < _BEARABLE and (held or slight)
 
     @staticmethod
     def _blames_pde(fit: Fit) -> bool:
