@@ -23,6 +23,7 @@ _POLISH = 0.7  # the largest change by that solve, relative to the state's move,
 _CLIPPED = 2.0  # share of the control's change that bounds may cut off, with the model still apt
 _SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
 _UNRESOLVED = 1e-6  # of J: a rise that the errors of those solves can cause
+_SETBACK = 0.03  # of J: a rise that the model may excuse, as active sets need that to settle
 _SATISFYING = 0.25  # and one that ends the search for a better length. More costs evaluations
 _SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
 _SHORTEST_OFF_PDE = 0.03  # a shorter part gains less than going back to the PDE does
@@ -115,7 +116,7 @@ class LineSearch:
         return fit.of_pde > min(fit.of_objective / 10, _TRUSTED)
 
     def _polished(self, plain: Accepted, fit: Fit) -> Accepted | None:
-        """After one linear solve for the state. None if that is no small change at every node."""
+        """After one linear solve for the state. None if that is large at any node, or J leaps."""
         if self._simulator is None or fit.remainder is None:
             return plain
         x, start, comm = plain.x, self._start, self._problem.state.comm
@@ -127,7 +128,10 @@ class LineSearch:
         if largest(comm, np.abs(change)) > _POLISH * largest(comm, np.abs(x.u - start.x.u)):
             return None
         values = self._problem.evaluate(x := x._replace(u=x.u + change))
-        return plain._replace(x=x, values=values) if is_finite(self._problem, values) else None
+        end = plain._replace(x=x, values=values)
+        rise = self._value(end) - self._value(Accepted(start.x, start.values))
+        passes = is_finite(self._problem, values) and rise <= _SETBACK * abs(start.values.objective)
+        return end if passes else None
 
     def _candidate(self, plain: Accepted) -> Accepted | None:
         """The point at which the merit function is compared."""
