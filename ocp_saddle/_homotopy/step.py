@@ -16,6 +16,9 @@ from .point import Point
 from .search import Accepted, LineSearch
 from .simulation import Simulator
 
+# Where multigrid has failed, the Schur approximations are poor too, and so is the norm that MINRES
+# stops on. A tighter tolerance makes up for that, at more iterations.
+_WARY_RTOL = 1e-3
 _STATE_ERROR = 0.05  # of a step's state, at its control. Less costs MINRES iterations, more steps
 _IMPROVEMENTS = 2  # the most further solves that are spent on that,
 _IMPROVEMENT_RTOL = 3e-2  # and their tolerance
@@ -69,6 +72,8 @@ class Step(ABC):
 
     def _solve(self, loads: Fields, rtol: float) -> Fields:
         """The change that removes these loads."""
+        if self._solver.distrusts_multigrid:
+            rtol = min(rtol, _WARY_RTOL)
         try:
             return self._solver.solve(loads, rtol).scaled(-1.0)
         except CurvesDownwards as stop:
