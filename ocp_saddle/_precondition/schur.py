@@ -15,7 +15,7 @@ from ..linalg._solvers import DefiniteCholesky
 from .blocks import StepBlocks
 from .diagonals import Diagonals
 from .inverses import Effort, mass_inverse, stiff_inverse
-from .lumped import lumped_adjoint_schur, lumped_state_schur
+from .lumped import lumped_adjoint_schur, lumped_state_schur, unsquared_adjoint_schur
 from .matching import LastMatch, Matching
 from .operators import pde_operator
 
@@ -55,6 +55,12 @@ class SchurApproximations:
         """(K W^-1 K^T + V)^-1."""
         if self._W_is_stiff:
             return self.matching_inverse(self.K_plus_N, self._W_with_crossover())
+        if (
+            self._effort.factorise_schur
+            and self._effort.factorise_operator
+            and not self._state_last
+        ):
+            return unsquared_adjoint_schur(self._blocks, self._diagonals)
         if self._effort.factorise_schur:
             return DefiniteCholesky(self._lumped())
         return self.matching_inverse(self.K_plus_N, self.W)
