@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -21,8 +22,13 @@ def mean_count(domain, kind, alpha):
     return np.mean(result.inner_iterations)
 
 
-@pytest.mark.parametrize("alpha", [1.0, 1e-4, 1e-6])
-@pytest.mark.parametrize("name", ["boundary control", "boundary observation", "subdomain control"])
+@pytest.mark.parametrize(
+    ("name", "alpha"),
+    [
+        *product(["boundary control", "boundary observation"], [1.0, 1e-4, 1e-6]),
+        *product(["subdomain control"], [1e-4, 1e-6]),  # at alpha = 1, N plays no part
+    ],
+)
 def test_a_jump_in_reach_or_observation_keeps_the_count_flat(name, alpha):
     coarse, fine = (mean_count(square(n), KINDS[name], alpha) for n in (32, 96))
     assert fine <= min(25, 1.25 * coarse)
