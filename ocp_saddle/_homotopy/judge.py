@@ -16,7 +16,7 @@ from .simulation import Simulator
 from .slacks import relative_gap
 
 _STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
-_BRISK = 10.0  # and a gap that falls by more will soon put the barrier on its bounds
+_BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
 _IDLE_STEPS = 2  # that fail to halve a measured error, before it is taken as final
 _ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
 _SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
@@ -36,7 +36,8 @@ class Judge:
         provisional: bool,
     ) -> None:
         self._problem, self._solver, self._rtol = problem, solver, rtol
-        self._provisional, self._saddle_objective, self._gap = provisional, np.inf, np.inf
+        self._provisional, self._saddle_objective = provisional, np.inf
+        self._gaps = [np.inf] * 5  # of the last barrier points
         self._best: Finding | None = None
         self._idle_steps = 0
         self._certificate = Certificate(problem, solver, simulator, rtol)
@@ -109,7 +110,8 @@ class Judge:
         if self._provisional:
             met = gap <= _PROVISIONAL_GAP * self._rtol and not point.iterate.hindered
             return Finding(point, Accuracy(gap), True) if met else None
-        slow, self._gap = gap > self._gap / _BRISK, gap
+        self._gaps = [*self._gaps[1:], gap]
+        slow = gap > self._gaps[0] / _BRISK
         if handed_over and gap <= self._rtol and (slow or gap < EPSILON):
             return self._certificate.examine_interior(point, lam)
         return None

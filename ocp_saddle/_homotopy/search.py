@@ -20,6 +20,7 @@ _BEARABLE = 0.05  # the step stands as it is, if it fails once it is brought bac
 _TRUSTED = 0.2  # one linear solve brings it back
 _HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
 _POLISH = 0.7  # the largest change by that solve, relative to the state's move, at any node
+_STANDING = 1e-6  # of the state: a smaller change is left undone, whatever the move
 _CLIPPED = 2.0  # share of the control's change that bounds may cut off, with the model still apt
 _SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
 _UNRESOLVED = 1e-6  # of J: a rise that the errors of those solves can cause
@@ -125,7 +126,10 @@ class LineSearch:
         unsolved = start.values.gradient.p + self._merit.derivatives.gradient_change(dx.f, dx.u).p
         unsolved -= (1 - self._reach) * start.values.gradient.p
         change = self._simulator.state_change(start.x, fit.remainder + plain.length * unsolved)
-        if largest(comm, np.abs(change)) > _POLISH * largest(comm, np.abs(x.u - start.x.u)):
+        size, moved, changed = (largest(comm, np.abs(u)) for u in (x.u, x.u - start.x.u, change))
+        if _POLISH * moved < changed <= _STANDING * size:
+            return plain  # only the multipliers move, as where all controls are held
+        if changed > _POLISH * moved:
             return None
         values = self._problem.evaluate(x := x._replace(u=x.u + change))
         end = plain._replace(x=x, values=values)

@@ -138,7 +138,7 @@ def test_resonance_is_refused(equation):
 
 
 def test_only_what_multigrid_cannot_solve_is_factorised(equation, monkeypatch):
-    monkeypatch.setitem(_linear_system._FACTORISABLE, 2, 0)
+    monkeypatch.setitem(_linear_system.FACTORISABLE, 2, 0)
     assert equation.solve(False, penalty=1e9, wall=1.0).max() == pytest.approx(1.0736, abs=1e-3)
     with pytest.raises(ocp.Error, match="too large to factorise"):
         equation.solve(reaction=-6000.0)
