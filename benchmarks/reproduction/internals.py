@@ -17,9 +17,9 @@ from ocp_saddle._base.fields import ActiveSet, Fields
 from ocp_saddle._discrete.compat.mesh import create_mesh
 from ocp_saddle._discrete.model import Model
 from ocp_saddle._precondition.blocks import Damping, StepBlocks
+from ocp_saddle._precondition.curvature import Curvature
 from ocp_saddle._precondition.inverses import Effort
 from ocp_saddle._precondition.lifted import Lifted
-from ocp_saddle._precondition.linearisation import Curvature
 from ocp_saddle._precondition.matching import LastMatch
 from ocp_saddle._precondition.orders import Order, StateLast
 from ocp_saddle._precondition.scales import measure_scales

@@ -3,8 +3,9 @@
 from .._discrete.model import Model
 from .._discrete.statement import Statement
 from .._io.progress import describe_solver
+from .._precondition.curvature import Curvature
 from .._precondition.lifted import Lifted
-from .._precondition.linearisation import Curvature, Linearisation
+from .._precondition.linearisation import Linearisation
 from .._precondition.orders import Order, choose_order
 from .._precondition.scales import measure_scales
 from .lifted import check_liftable

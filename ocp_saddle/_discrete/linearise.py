@@ -13,7 +13,8 @@ from .._base.algebra import (
     times,
 )
 from .._base.fields import Nodes
-from .._precondition.linearisation import Curvature, Linearisation
+from .._precondition.curvature import Curvature
+from .._precondition.linearisation import Linearisation
 from .assembly import Assembler, Block, matrix_sum
 from .derivatives import Compiled
 from .forms import OptimalityForms
