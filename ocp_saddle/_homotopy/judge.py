@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.algebra import EPSILON, dot
+from .._base.algebra import EPSILON, dot, total
 from .._precondition.failures import InnerFailure
 from .._precondition.solver import StepSolver
 from .certificate import Accuracy, Certificate, Finding
@@ -17,6 +17,7 @@ from .slacks import relative_gap
 
 _STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
+_LAST_STEPS = 15  # that it gets for that, unless state and control are both held and it slows
 _IDLE_STEPS = 2  # that fail to halve a measured error, before it is taken as final
 _ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
 _SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
@@ -39,7 +40,7 @@ class Judge:
         self._provisional, self._saddle_objective = provisional, np.inf
         self._gaps = [np.inf] * 5  # of the last barrier points
         self._best: Finding | None = None
-        self._idle_steps = 0
+        self._idle_steps = self._steps_below_rtol = 0
         self._certificate = Certificate(problem, solver, simulator, rtol)
         self._certificate.witness(start)
         self.ceiling = self._objective_if_feasible(start)
@@ -112,7 +113,11 @@ class Judge:
             return Finding(point, Accuracy(gap), True) if met else None
         self._gaps = [*self._gaps[1:], gap]
         slow = gap > self._gaps[0] / _BRISK
-        if handed_over and gap <= self._rtol and (slow or gap < EPSILON):
+        self._steps_below_rtol += gap <= self._rtol
+        comm = self._problem.state.comm
+        both_held = all(total(comm, side != 0) for side in point.iterate.active)
+        spent = (slow and both_held) or self._steps_below_rtol > _LAST_STEPS or gap < EPSILON
+        if handed_over and gap <= self._rtol and spent:
             return self._certificate.examine_interior(point, lam)
         return None
 
