@@ -126,7 +126,7 @@ def draw_pde(choice, domain, u, f, dx, ds, acts_on):
 
 def feasible_state_bounds(case, varying):
     """Bounds around the optimum for a milder target, so that they can be met but will bind."""
-    case.problem().solve(rtol=1e-4)
+    case.problem().solve()  # to the full tolerance, or the bounds would depend on the ranks
     values, comm = case.state.x.array.copy(), MPI.COMM_WORLD
     case.state.x.array[:] = case.control.x.array[:] = 0.0
     if varying:
