@@ -98,7 +98,9 @@ class Switching:
         sizes = [point.scales.primal_norm(mark.iterate.x) for mark in (here, self._best)]
         # That is the mark of an active set that asks for more than the control can do.
         explodes = not iterate.hindered and (runaway or sizes[0] > _EXPLOSION * sizes[1])
-        if changes and (stalled or (explodes and self._best is not here)):
+        # Sets that stand still are to blame too, if they hold a state that no step can move.
+        stuck = self.may_conflict(iterate) and iterate.hindered
+        if (changes or stuck) and (stalled or (explodes and self._best is not here)):
             return self.start_barrier(point, self._best.iterate)
         return None
 

@@ -85,7 +85,7 @@ def test_too_few_steps_raise_with_the_result():
 
 def test_a_failing_inner_solver_gives_way_to_a_sturdier_one():
     case = poisson(square(16), control_bounds=(0, 10))
-    result = case.problem().solve(petsc_options={"ksp_max_it": 6})
+    result = case.problem().solve(petsc_options={"ksp_max_it": 4})
     check_optimality(case, result)
     assert any("MINRES stopped" in note for note in result.notes)
 
