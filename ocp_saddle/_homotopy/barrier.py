@@ -22,6 +22,7 @@ _TO_BOUNDARY = 0.99  # of a slack or multiplier that one step may use up. More r
 _PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
 _LATE = 1e-6  # a relative gap, below which they are ten times as tight: the point may be the last
 _FASTEST = 0.02  # the least predicted share of the products that is believed
+_SLOWEST = 0.8  # and the most that a nonlinear problem keeps, or it might wander for ever
 _HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
 _HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
 _MORE_CORRECTORS = 4  # each lengthens the step, for one more solve
@@ -100,7 +101,10 @@ class BarrierStep(Step):
             by_f, by_u = self._derivatives.model_times(dx.f, dx.u)
             energy += dot(self._comm, dx.f, by_f) + dot(self._comm, dx.u, by_u)
         goal = max(now * max(predicted / now, _FASTEST) ** 2, _HELD_BACK * energy)
-        goal = min(now, max(goal, _HINDERED * now * self._start.hindered))
+        goal = min(
+            _SLOWEST * now if self._simulator else now,
+            max(goal, _HINDERED * now * self._start.hindered),
+        )
         both = zip(self._slacks, (self._problem.control, self._problem.state), strict=True)
         shares = [(z > 0) * nodes.lumped / nodes.volume for (_, z, _), nodes in both]
         goal /= total(self._comm, [np.sum(share) for share in shares])

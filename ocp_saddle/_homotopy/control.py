@@ -104,7 +104,7 @@ class StepControl:
         if not blamed:
             self.lam /= min(self._fall(step), self._fastest_fall(changes, point))
         if step.end.strayed or step.end.length < (1 if step.end.curved else _JAMMED):
-            self.lam = max(self.lam, _FELT * step.stiffness)
+            self.lam = max(self.lam, min(_FELT * step.stiffness, _RISE * max(self.lam, 1.0)))
         self.lam = max(self.lam, _LEAST * point.scales.sharp_lambda)
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes

@@ -101,7 +101,8 @@ class LineSearch:
                 if curved or by_pde or rise <= -_SATISFYING * fit.energy / length:
                     break
             elif trusted and self._is_bearable(fit, rise):
-                return plain._replace(strain=1.0, strayed=not rise <= fit.energy)
+                strayed = not rise <= max(fit.energy, self._unresolved)
+                return plain._replace(strain=1.0 if strayed else 0.5, strayed=strayed)
             curved = by_pde or (self._simulator is not None and fit.strain <= _TRUSTED)
             length *= 0.5 if best is not None or rise < 10 * fit.energy else 0.2
         return best
@@ -109,8 +110,11 @@ class LineSearch:
     def _is_bearable(self, fit: Fit, rise: float) -> bool:
         """Going back to the PDE moves the state off its bounds, or is too inexact to tell."""
         held = largest(self._problem.state.comm, np.abs(self._bounds.curvature.u)) > 0
-        slight = rise <= _UNRESOLVED * abs(self._start.values.objective)
-        return fit.strain < _BEARABLE and (held or slight)
+        return fit.strain < _BEARABLE and (held or rise <= self._unresolved)
+
+    @property
+    def _unresolved(self) -> float:
+        return _UNRESOLVED * abs(self._start.values.objective)
 
     @staticmethod
     def _blames_pde(fit: Fit) -> bool:
