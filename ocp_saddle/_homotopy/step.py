@@ -18,7 +18,7 @@ from .simulation import Simulator
 
 # Where multigrid has failed, the Schur approximations are poor too, and so is the norm that MINRES
 # stops on. A tighter tolerance makes up for that, at more iterations.
-_WARY_RTOL = 1e-3
+_WARY_RTOL = 1e-5
 _STATE_ERROR = 0.05  # of a step's state, at its control. Less costs MINRES iterations, more steps
 _IMPROVEMENTS = 2  # the most further solves that are spent on that,
 _IMPROVEMENT_RTOL = 3e-2  # and their tolerance
