@@ -17,7 +17,7 @@ from .slacks import relative_gap
 
 _STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
-_LAST_STEPS = 15  # that it gets for that, unless state and control are both held and it slows
+_LAST_STEPS = 15  # below rtol, in which the barrier may still reach its bounds. More cost time
 _IDLE_STEPS = 2  # that fail to halve a measured error, before it is taken as final
 _ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
 _SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much

@@ -85,9 +85,7 @@ class Step(ABC):
         return dx.plus(self._solve(self._left_of(loads, dx), rtol))
 
     def _left_of(self, loads: Fields, dx: Fields) -> Fields:
-        damping = self._damping
-        damped = Fields(damping.f * dx.f, (damping.u + damping.penalty) * dx.u, -damping.p * dx.p)
-        return loads.plus(self._derivatives.full_change(dx)).plus(damped)
+        return loads.plus(self._derivatives.full_change(dx)).plus(self._damping.times(dx))
 
     def _true_to_the_pde(self, loads: Fields, dx: Fields) -> Fields:
         """dx, improved until its state is the one that its control causes.

@@ -39,6 +39,10 @@ class Damping:
         mu = scales.softness * lam / (1 + RHO * lam)
         return cls(lam, lam * M_f, lam * M_u, mu * M_Y, penalised * M_u / lam)
 
+    def times(self, x: Fields) -> Fields:
+        """What these diagonals add to the product of the step's matrix with x."""
+        return Fields(self.f * x.f, (self.u + self.penalty) * x.u, -self.p * x.p)
+
 
 @dataclass
 class StepBlocks:

@@ -30,17 +30,14 @@ def solve_nested(
     def pair(a: Fields, b: Fields) -> float:
         return dot(true.state.comm, a.f, b.f) + dot(true.state.comm, a.u, b.u)
 
-    def damped(x: Fields) -> Fields:
-        return Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, -damping.p * x.p)
-
     def energy(of: Linearisation, x: Fields) -> float:
-        return pair(x, Fields(*of.hessian_times(x.f, x.u), x.p).plus(damped(x)))
+        return pair(x, Fields(*of.hessian_times(x.f, x.u), x.p).plus(damping.times(x)))
 
     model_rtol = min(max(rtol / 3, _MODEL_RTOL[0]), _MODEL_RTOL[1])
     x = first = solve_model(loads, min(model_rtol, rtol))
     size, direction, before = energy(model, x), x.scaled(0.0), 0.0
     for _ in range(_MOST_ITERATIONS):
-        residual = loads.plus(true.full_change(x).plus(damped(x)), -1.0)
+        residual = loads.plus(true.full_change(x).plus(damping.times(x)), -1.0)
         z = solve_model(residual._replace(p=0 * x.p), model_rtol)
         # The adjoint takes up the part of the residual that is normal to the PDE.
         x, z = x._replace(p=x.p + z.p), z._replace(p=0 * z.p)

@@ -84,7 +84,6 @@ class Response(NamedTuple):
     gain: float
     K_high: float  # the sizes of K and B at the time
     B_high: float
-    factorised: bool  # multigrid failed on K
 
     @classmethod
     def measure(cls, derivatives: Linearisation, solver: PdeSolver) -> "Response":
@@ -95,7 +94,7 @@ class Response(NamedTuple):
         by_load, by_control = (state.variation(solver.solve(x, _PROBE_RTOL)) for x in loads)
         K_low = min(state.variation(state.wave) / by_load, K_high) if by_load else K_high
         gain = by_control / (control.variation(control.wave) or control.norm(control.wave))
-        return cls(K_low or K_high, gain, K_high, B_high, solver.factorised)
+        return cls(K_low or K_high, gain, K_high, B_high)
 
     def carried_to(self, derivatives: Linearisation) -> "Response | None":
         """The same for operators that have hardly changed in size, and otherwise None."""

@@ -231,7 +231,7 @@ class StepSolver(Scope):
         weights = (s.w_f * s.control.volume, s.w_u * s.state.volume, s.w_p * s.state.volume)
         least = _LEAST_SHARE * s.norm(x)
         x = Fields(*(part + least / np.sqrt(w) for part, w in zip(x, weights, strict=True)))
-        damped = Fields(damping.f * x.f, (damping.u + damping.penalty) * x.u, damping.p * x.p)
+        damped = Fields(*map(np.abs, damping.times(x)))
         return max(rows.errors(order.unpack_loads(defect), rows.terms(x).plus(loads).plus(damped)))
 
     @property
