@@ -30,7 +30,7 @@ def poisson_seconds(mesh: Any) -> float:
 
     import ocp_saddle as ocp
     from ocp_saddle._base.algebra import Scope
-    from ocp_saddle._discrete.jit import compile_form
+    from ocp_saddle._discrete.compat.jit import compile_form
 
     solution = ocp.function(mesh, "u")
     bcs = [ocp.dirichlet(solution, 0.0, ocp.geometry.Domain(mesh))]

@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 
 from ocp_saddle._base.errors import InputError
 from ocp_saddle._discrete.compat.mesh import cell_dofs, cell_shape
-from ocp_saddle._discrete.spaces import fields
+from ocp_saddle._discrete.spaces.pieces import fields
 
 from ._exchange import Lookup
 from ._reference import basis_values

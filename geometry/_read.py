@@ -12,12 +12,12 @@ from ocp_saddle._base.errors import InputError
 
 from ._distribution import MeshArrays, distribute, from_first_rank
 from ._domain import Domain, from_parts
-from ._elements import Elements, to_arrays
-from ._facet_file import with_facets
-from ._gmsh import run_gmsh
-from ._msh import read_msh
-from ._soundness import check_cells
-from ._xdmf import read_xdmf
+from ._files.elements import Elements, to_arrays
+from ._files.facet_file import with_facets
+from ._files.gmsh_process import run_gmsh
+from ._files.msh import read_msh
+from ._files.soundness import check_cells
+from ._files.xdmf import read_xdmf
 
 
 def _run_script(file: Path) -> Elements:

@@ -13,8 +13,8 @@ from ocp_saddle._base.errors import InputError
 
 from ._distribution import MeshArrays, distribute, from_first_rank
 from ._domain import Domain, from_parts
-from ._elements import Block, Elements, to_arrays
-from ._gmsh import run_gmsh
+from ._files.elements import Block, Elements, to_arrays
+from ._files.gmsh_process import run_gmsh
 from ._memory import check_memory
 
 _SMALL = 20_000  # nodes, up to which starting gmsh is most of the cost and a mesh is remembered

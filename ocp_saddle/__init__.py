@@ -24,11 +24,11 @@ if TYPE_CHECKING:
     from ._api.problem import ControlProblem
     from ._api.refinement import solve_refined
     from ._api.result import Result
-    from ._discrete.constraints import Constraint
-    from ._discrete.terms.points import PointMisfit
-    from ._discrete.terms.sparsity import L1
-    from ._discrete.terms.squared import SquaredNorm
-    from ._discrete.time import Time
+    from ._discrete.forms.terms.points import PointMisfit
+    from ._discrete.forms.terms.sparsity import L1
+    from ._discrete.forms.terms.squared import SquaredNorm
+    from ._discrete.input.constraints import Constraint
+    from ._discrete.input.time import Time
 
 __all__ = [
     "L1",
@@ -53,13 +53,13 @@ __all__ = [
 
 # Loaded on first use: linalg must work without DOLFINx, and the command line must start PETSc.
 _LAZY = {
-    "Constraint": "._discrete.constraints",
+    "Constraint": "._discrete.input.constraints",
     "ControlProblem": "._api.problem",
-    "L1": "._discrete.terms.sparsity",
-    "PointMisfit": "._discrete.terms.points",
+    "L1": "._discrete.forms.terms.sparsity",
+    "PointMisfit": "._discrete.forms.terms.points",
     "Result": "._api.result",
-    "SquaredNorm": "._discrete.terms.squared",
-    "Time": "._discrete.time",
+    "SquaredNorm": "._discrete.forms.terms.squared",
+    "Time": "._discrete.input.time",
     "constant": "._api.helpers",
     "dirichlet": "._api.helpers",
     "function": "._api.helpers",

@@ -14,8 +14,8 @@ from ocp_saddle._api.result import Result
 from ocp_saddle._base.records import Step
 from ocp_saddle._discrete.compat.fem import system_space
 from ocp_saddle._discrete.compat.io import lagrange_space
+from ocp_saddle._discrete.compat.jit import safe_compilation
 from ocp_saddle._discrete.compat.mesh import create_mesh
-from ocp_saddle._discrete.jit import safe_compilation
 
 SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import ocp_saddle as ocp
 from ocp_saddle._discrete.compat.fem import add_ghosts_to_owners
-from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.compat.jit import compile_form
 
 # isort: split
 from dolfinx import fem, mesh

@@ -18,7 +18,7 @@ class Assembler:
     """Compiles a form once, and assembles it at each call, into SciPy's matrix if it is one."""
 
     def __init__(self, form: Any) -> None:
-        from ocp_saddle._discrete.jit import compile_form
+        from ocp_saddle._discrete.compat.jit import compile_form
 
         self._form, self._rank, self._matrix = compile_form(form), len(form.arguments()), None
 

@@ -24,7 +24,7 @@ class Program:
     @classmethod
     def assemble(cls, problem: Any) -> "Program":
         """The free nodes of a linear-quadratic problem whose Dirichlet data are zero. One rank."""
-        from ocp_saddle._discrete.model import Model
+        from ocp_saddle._discrete.model.model import Model
 
         with Model(problem.runner.statement) as model:
             values, derivatives = model.evaluate(model.guess), model.linearise(model.guess)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from benchmarks.drawn.discrete import NoStateError, matrix
-from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.compat.jit import compile_form
 
 from .sketch import Control, Sketch, Unknown
 from .step import Step

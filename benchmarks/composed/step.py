@@ -13,7 +13,7 @@ from scipy import sparse
 
 from benchmarks.drawn.discrete import matrix, vector
 from ocp_saddle._discrete.compat.fem import system_space
-from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.compat.jit import compile_form
 
 from . import functionals, physics
 from .sketch import Field, Integral, Sketch, Symbols, Unknown, joined

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from ufl.algorithms import expand_derivatives
 
-from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.compat.jit import compile_form
 
 # isort: split
 import dolfinx.fem.petsc

@@ -11,18 +11,18 @@ from petsc4py import PETSc
 
 import ocp_saddle as ocp
 from ocp_saddle import linalg
-from ocp_saddle._api.start import first_iterate
+from ocp_saddle._api.running.start import first_iterate
 from ocp_saddle._base.algebra import Scope, add
 from ocp_saddle._base.fields import ActiveSet, Fields
 from ocp_saddle._discrete.compat.mesh import create_mesh
-from ocp_saddle._discrete.model import Model
-from ocp_saddle._precondition.blocks import Damping, StepBlocks
-from ocp_saddle._precondition.curvature import Curvature
-from ocp_saddle._precondition.inverses import Effort
-from ocp_saddle._precondition.lifted import Lifted
-from ocp_saddle._precondition.matching import LastMatch
-from ocp_saddle._precondition.orders import Order, StateLast
-from ocp_saddle._precondition.scales import measure_scales
+from ocp_saddle._discrete.model.model import Model
+from ocp_saddle._problem.curvature import Curvature
+from ocp_saddle._problem.scales import measure_scales
+from ocp_saddle._step.blocks import Damping, StepBlocks
+from ocp_saddle._step.orders.lifted import Lifted
+from ocp_saddle._step.orders.orders import Order, StateLast
+from ocp_saddle._step.schur.definite import Effort
+from ocp_saddle._step.schur.matching import LastMatch
 from ocp_saddle.geometry import Domain
 from ocp_saddle.linalg._options import options
 

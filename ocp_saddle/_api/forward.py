@@ -11,14 +11,14 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .._base.algebra import Array, Scope, dot, total
 from .._base.errors import Error, InputError
-from .._discrete.checks import as_conditions, check_forward
 from .._discrete.compat import fem as compat
-from .._discrete.conditions import dirichlet_data
-from .._discrete.describe import appears_in
-from .._discrete.integrals import with_fixed_measures
-from .._discrete.jit import compile_form
-from .._discrete.nodal import assemble_vector, write
-from .._precondition.linear_system import Unsolved, solve_system
+from .._discrete.compat.jit import compile_form
+from .._discrete.input.checks import as_conditions, check_forward
+from .._discrete.input.dirichlet import dirichlet_data
+from .._discrete.input.integrals import with_fixed_measures
+from .._discrete.spaces.describe import appears_in
+from .._discrete.spaces.values import assemble_vector, write
+from .._pde.linear_system import Unsolved, solve_system
 
 
 def solve_linear(pde: ufl.Form, unknown: fem.Function, bcs: Iterable[Any] = ()) -> None:

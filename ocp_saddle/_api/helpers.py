@@ -8,13 +8,13 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from .._base.errors import InputError
-from .._discrete.checks import check_point_values
 from .._discrete.compat.fem import function_space, is_mixed, is_scalar, system_space
 from .._discrete.compat.subspaces import collapse_anywhere
-from .._discrete.conditions import Source
-from .._discrete.describe import describe, terminals
-from .._discrete.nodal import SpaceData, write
-from .._discrete.spaces import FIELD_NAMES, components
+from .._discrete.input.checks import check_point_values
+from .._discrete.input.dirichlet import Source
+from .._discrete.spaces.describe import describe, terminals
+from .._discrete.spaces.pieces import FIELD_NAMES, components
+from .._discrete.spaces.values import SpaceData, write
 
 _AT_NODE = 1e-9  # of the mesh's extent: a point this near to a node is that node
 

@@ -2,8 +2,8 @@
 
 from .._base.errors import InputError
 from .._discrete.compat.fem import reference_element
-from .._discrete.spaces import components, global_size
-from .._discrete.statement import Statement
+from .._discrete.forms.statement import Statement
+from .._discrete.spaces.pieces import components, global_size
 from ..geometry._memory import available_memory
 
 # Measured peaks, in bytes. Larger figures would refuse runs that fit, and smaller ones let some be

@@ -6,14 +6,14 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from .._discrete.constraints import Constraint
-from .._discrete.statement import Statement
-from .._discrete.time import Time
-from .check import check
-from .explain import explain
+from .._discrete.forms.statement import Statement
+from .._discrete.input.constraints import Constraint
+from .._discrete.input.time import Time
 from .memory import refuse_too_many_steps
+from .reports.check import check
+from .reports.explain import explain
 from .result import Result
-from .runner import Runner
+from .running.runner import Runner
 from .settings import Settings
 
 

@@ -9,13 +9,13 @@ from dolfinx import fem
 
 from .._base.algebra import Array, log_stage
 from .._base.errors import InputError
-from .._discrete.nodal import owned, write
+from .._discrete.spaces.values import owned, write
 from .._io import checkpoint as _checkpoint
 from ..geometry._domain import Domain, prolong
 from ..geometry._refinement import check_refinement
 from .problem import ControlProblem
-from .restart import Restart
 from .result import Result
+from .running.restart import Restart
 from .settings import Settings
 
 # A coarse solution differs from the next by far more than this, so a tighter value would only

@@ -10,7 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from .._base.errors import InputError
-from .._precondition.orders import Replacements
+from .._step.orders.orders import Replacements
 from ..linalg._solvers import pivoting_package
 
 

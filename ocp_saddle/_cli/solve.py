@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from .. import ConvergenceError, InputError, InterruptError, Result, geometry, solve_refined
 from .._base.interrupt import watch_signals
-from .._discrete.jit import safe_compilation
+from .._discrete.compat.jit import safe_compilation
 from .._io import checkpoint as _checkpoint
 from .._io import output as _output
 from .._io import plot as _plot

@@ -1,18 +1,19 @@
 """Evidence that a problem has no optimum. None of it rests on an estimated scale."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base.algebra import EPSILON, Array, dot, total
-from .._base.errors import ConvergenceError, InfeasibleError, UnboundedError
+from .._base.errors import InfeasibleError, UnboundedError
 from .._base.fields import Fields, Nodes
-from .iterate import Iterate, Problem
+from .._pde.newton import Simulator
+from .._problem.protocol import Problem
+from .._verdict.method import Verdict
+from .iterate import Iterate
 from .point import Point
-from .simulation import Simulator
-from .slacks import SIDES
-from .step import Taken
+from .steps.slacks import SIDES
+from .steps.step import Taken
 
 # A solution this many times the size of the iterate is taken not to exist. More costs steps.
 _OUT_OF_REACH = 1e7
@@ -21,11 +22,6 @@ _JAMMED = 0.1  # part of a barrier step, below which it is worth a solve to look
 _EXACT = 1e-3 / _OUT_OF_REACH  # the tolerance of that solve
 _ON_PDE = 0.1  # the most of the objective's fall that may be owed to the PDE's residual
 _ROUNDING = 100 * EPSILON  # of a weighted sum of rows, relative to its terms
-
-
-class Verdict(NamedTuple):
-    error: type[ConvergenceError]
-    reason: str
 
 
 def negative_weights(point: Point) -> str | None:

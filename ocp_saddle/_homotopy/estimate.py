@@ -4,8 +4,8 @@ import numpy as np
 
 from .._base.algebra import EPSILON, dot
 from .._base.fields import Evaluation, Fields
-from .._precondition.linearisation import Linearisation
-from .._precondition.scales import Scales
+from .._problem.derivatives import Linearisation
+from .._problem.scales import Scales
 
 _ROUNDING = 2 * EPSILON  # of a row's terms. More calls for the measured test sooner
 

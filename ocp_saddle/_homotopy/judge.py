@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.algebra import EPSILON, dot, total
-from .._precondition.failures import InnerFailure
-from .._precondition.solver import StepSolver
-from .certificate import Accuracy, Certificate, Finding
-from .control import HARMLESS, NEGLIGIBLE
-from .iterate import Iterate, Problem, held_at_bounds
+from .._pde.failures import InnerFailure
+from .._pde.newton import Simulator
+from .._problem.held import held_at_bounds
+from .._problem.protocol import Problem
+from .._step.solver import StepSolver
+from .._verdict.certificate import Accuracy, Certificate, Finding
+from .._verdict.patience import Patience
+from .correction import StepCorrector
+from .damping import HARMLESS, NEGLIGIBLE
+from .iterate import Iterate
 from .point import Point
 from .saddle import descent_direction, moved_along
-from .simulation import Simulator
-from .slacks import relative_gap
+from .steps.slacks import relative_gap
 
 _STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
 _LAST_STEPS = 15  # below rtol, in which the barrier may still reach its bounds. More cost time
-_IDLE_STEPS = 2  # that fail to halve a measured error, before it is taken as final
 _ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
 _SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
 _PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
@@ -39,9 +42,9 @@ class Judge:
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._provisional, self._saddle_objective = provisional, np.inf
         self._gaps = [np.inf] * 5  # of the last barrier points
-        self._best: Finding | None = None
-        self._idle_steps = self._steps_below_rtol = 0
-        self._certificate = Certificate(problem, solver, simulator, rtol)
+        self._steps_below_rtol, self._simulator = 0, simulator
+        self._certificate = Certificate(problem, rtol)
+        self._patience: Patience[Point] = Patience(self._certificate)
         self._certificate.witness(start)
         self.ceiling = self._objective_if_feasible(start)
 
@@ -57,43 +60,30 @@ class Judge:
             + max(self._rtol, _SAME_OBJECTIVE) * abs(values.objective)
         )
 
-    def examine(self, point: Point, lam: float, before: float, handed_over: bool) -> Finding | None:
+    def examine(
+        self, point: Point, lam: float, before: float, handed_over: bool
+    ) -> Finding[Point] | None:
         """None if the point is not worth a measurement. `before` is the last point's residual.
 
         Once steps have stopped gaining, the finding is that of the best earlier point.
         """
         self._certificate.witness(point)
-        finding = self._measure(point, lam, before, handed_over)
-        if finding is not None and finding.converged:
-            self._best = None
-            return finding
-        last_word = finding and self._certificate.as_last_word(finding)
-        if last_word is not None:
-            gain = self._best.accuracy.worst / last_word.accuracy.worst if self._best else np.inf
-            if gain > 1:
-                self._best = last_word
-            if gain > 2:
-                self._idle_steps = 0
-                return finding
-        self._idle_steps += 1
-        if self._best is None or self._idle_steps < _IDLE_STEPS:
-            return finding
-        best, self._best = self._best, None
-        return best
+        return self._patience.after(self._measure(point, lam, before, handed_over))
 
     def _measure(
         self, point: Point, lam: float, before: float, handed_over: bool
-    ) -> Finding | None:
+    ) -> Finding[Point] | None:
         sharp = point.scales.sharp_lambda
         lam = lam if lam <= HARMLESS * sharp else NEGLIGIBLE * sharp
+        corrector = StepCorrector(self._problem, self._solver, self._simulator, point, lam)
         try:
             if point.iterate.slacks is not None and point.residual > self._rtol:
-                return self._examine_interior(point, lam, handed_over)
+                return self._examine_interior(point, corrector, handed_over)
             if self._provisional:
                 met = point.residual <= self._rtol
                 return Finding(point, Accuracy(point.residual), True) if met else None
             if point.residual <= self._rtol or self._is_stuck(point, before):
-                return self._certificate.examine(point, lam)
+                return self._certificate.examine(point, corrector)
         except InnerFailure as failure:
             self._solver.notes.append(f"{failure}, so a point could not be confirmed as optimal")
             return Finding(
@@ -105,7 +95,9 @@ class Judge:
         stalled = point.residual > before / _STALLED
         return stalled and self._certificate.backward_error(point) <= self._rtol / 100
 
-    def _examine_interior(self, point: Point, lam: float, handed_over: bool) -> Finding | None:
+    def _examine_interior(
+        self, point: Point, corrector: StepCorrector, handed_over: bool
+    ) -> Finding[Point] | None:
         """Only once active sets have failed and the barrier slows: else it ends on the bounds."""
         gap = relative_gap(self._problem, point.iterate)
         if self._provisional:
@@ -118,7 +110,9 @@ class Judge:
         both_held = all(total(comm, side != 0) for side in point.iterate.active)
         spent = (slow and both_held) or self._steps_below_rtol > _LAST_STEPS or gap < EPSILON
         if handed_over and gap <= self._rtol and spent:
-            return self._certificate.examine_interior(point, lam)
+            return self._certificate.examine_interior(
+                point, point.iterate.x, point.iterate.active, corrector
+            )
         return None
 
     def way_off_saddle(self, point: Point) -> Iterate | None:

@@ -2,26 +2,27 @@
 
 import time
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
-from .._base.algebra import Array, Scope, total
+from .._base.algebra import Scope, total
 from .._base.errors import ConvergenceError
-from .._base.fields import Fields
 from .._base.records import Step
-from .._precondition.failures import InnerFailure
-from .._precondition.solver import StepSolver
-from .active_set import ActiveSetStep
-from .barrier import BarrierStep
-from .certificate import Finding
-from .control import AFTER_REFINEMENT, STEADY, UNDAMPED, StepControl
-from .diagnosis import Diagnosis, Verdict, negative_weights
-from .iterate import Iterate, Problem, control_active_set, is_finite
+from .._pde.failures import InnerFailure
+from .._pde.newton import Simulator
+from .._problem.protocol import Problem, is_finite
+from .._step.solver import StepSolver
+from .._verdict.certificate import Finding
+from .._verdict.method import Report, Verdict
+from .damping import AFTER_REFINEMENT, STEADY, UNDAMPED, StepControl
+from .diagnosis import Diagnosis, negative_weights
+from .iterate import Iterate, control_active_set
 from .judge import Judge
-from .point import Surveyor
-from .simulation import Simulator
-from .step import Rejected, Taken
+from .point import Point, Surveyor
+from .steps.active_set import ActiveSetStep
+from .steps.barrier import BarrierStep
+from .steps.step import Rejected, Taken
 from .switching import Switching
 
 # "paper" is the plain active-set loop of the five-block system, which has no room for a barrier.
@@ -33,14 +34,6 @@ _SOFTNESS = 1e-6  # of a PDE that has a solution. More helps where K is nearly s
 _SECOND_TRY = 30.0  # the first lambda, after a minimum that was worse than the start
 
 BARRIER_NOTE = "the active sets could not settle, so a barrier smoothed them"
-
-
-class Report(NamedTuple):
-    """The last point, within its bounds."""
-
-    x: Fields
-    multipliers: tuple[Array, Array]  # assembled, of control and state
-    residual: float
 
 
 class Homotopy:
@@ -68,7 +61,7 @@ class Homotopy:
         self._slip = negative_weights(self._point)
         solver.notes.extend(filter(None, [self._slip]))
         self._begin(lam or self._first_lambda(), kind)
-        self._finding: Finding | None = None
+        self._finding: Finding[Point] | None = None
         self._start_is_examined = False
 
     def _examine_start(self) -> None:

@@ -5,25 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.algebra import total
-from .._base.fields import Evaluation, Fields
-from .._precondition.linearisation import Linearisation
-from .._precondition.scales import Response, Scales, measure_scales
+from .._pde.newton import Simulator
+from .._problem.derivatives import Linearisation
+from .._problem.held import multipliers
+from .._problem.protocol import Problem
+from .._problem.scales import Response, Scales, measure_scales
+from .._verdict.candidate import Candidate
 from .estimate import estimate_error
-from .iterate import Iterate, Problem, multipliers, on_bounds
-from .simulation import Simulator
+from .iterate import Iterate, on_bounds
 
 
-@dataclass(frozen=True)
-class Point:
-    """The next step starts from `iterate`. `x` is that put on its bounds, and has the `values`."""
+@dataclass(frozen=True, kw_only=True)
+class Point(Candidate):
+    """The next step starts from `iterate`. `x` is that put on its bounds."""
 
     iterate: Iterate
-    derivatives: Linearisation
     scales: Scales
-    x: Fields
-    values: Evaluation
-    multipliers: Fields
-    residual: float  # an estimate, until it has been measured
 
 
 class Surveyor:
@@ -45,7 +42,15 @@ class Surveyor:
         held_back = multipliers(problem, x, values.gradient)
         defect = values.gradient.plus(held_back)
         residual = estimate_error(x, defect, values, derivatives, self._scales, self._rtol)
-        return Point(iterate, derivatives, self._scales, x, values, held_back, residual)
+        return Point(
+            x=x,
+            values=values,
+            derivatives=derivatives,
+            multipliers=held_back,
+            residual=residual,
+            iterate=iterate,
+            scales=self._scales,
+        )
 
     def _measure_scales(self, iterate: Iterate, derivatives: Linearisation) -> Scales:
         response = self._response and self._response.carried_to(derivatives)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._base.fields import ActiveSet, Fields
-from .._precondition.blocks import Damping
-from .._precondition.failures import CurvesDownwards
-from .._precondition.linearisation import Linearisation
-from .._precondition.scales import Scales
-from .._precondition.solver import StepSolver
-from .control import NEGLIGIBLE
-from .iterate import Problem
+from .._pde.failures import CurvesDownwards
+from .._problem.derivatives import Linearisation
+from .._problem.protocol import Problem
+from .._problem.scales import Scales
+from .._step.blocks import Damping
+from .._step.solver import StepSolver
+from .damping import NEGLIGIBLE
 
 _RTOL = 1e-3  # less finds negative curvature that the noise hardly touches, for more solves
 _LEAVE = 0.1  # of the point's own length. More leaves for sure, but may leave the valley too

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.algebra import total
-from .control import StepControl
-from .iterate import Iterate, Problem
+from .._problem.protocol import Problem
+from .damping import StepControl
+from .iterate import Iterate
 from .point import Point
-from .slacks import centred, relative_gap
-from .step import Rejected, Taken
+from .steps.slacks import centred, relative_gap
+from .steps.step import Rejected, Taken
 
 # How long active sets may try. More keeps more problems out of the barrier, and delays the others.
 _PROGRESS = 0.7  # the share of the residual that a step must get below

@@ -9,7 +9,7 @@ from ufl import dot, exp, grad, pi, sin
 
 import ocp_saddle as ocp
 from ocp_saddle._discrete.compat.fem import assemble_matrix
-from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.compat.jit import compile_form
 from ocp_saddle.geometry import unit_square
 
 

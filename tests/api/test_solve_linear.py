@@ -13,10 +13,10 @@ from problems import assembled, square
 
 import ocp_saddle as ocp
 from ocp_saddle._discrete.compat.fem import assemble_matrix
-from ocp_saddle._discrete.conditions import dirichlet_data
-from ocp_saddle._discrete.jit import compile_form
-from ocp_saddle._discrete.nodal import owned
-from ocp_saddle._precondition import linear_system as _linear_system
+from ocp_saddle._discrete.compat.jit import compile_form
+from ocp_saddle._discrete.input.dirichlet import dirichlet_data
+from ocp_saddle._discrete.spaces.values import owned
+from ocp_saddle._pde import linear_system as _linear_system
 from ocp_saddle.linalg._options import options
 
 DEFAULTS = {

@@ -6,7 +6,7 @@ import ufl
 from problems import Case, check_optimality, poisson, square
 
 import ocp_saddle as ocp
-from ocp_saddle._discrete import jit as _jit
+from ocp_saddle._discrete.compat import jit as _jit
 
 
 def test_a_changed_constant_starts_warm_and_compiles_nothing(monkeypatch):

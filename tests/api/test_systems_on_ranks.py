@@ -8,8 +8,8 @@ from test_known_systems import bent_plate, dirichlet_control, navier_stokes_trac
 from ufl import div, dot, grad, inner
 
 import ocp_saddle as ocp
-from ocp_saddle._discrete.jit import compile_form
-from ocp_saddle._precondition import spatial
+from ocp_saddle._discrete.compat.jit import compile_form
+from ocp_saddle._pde import spatial
 from ocp_saddle.geometry import unit_square
 
 # isort: split

@@ -8,9 +8,9 @@ from problems import poisson
 
 import ocp_saddle as ocp
 from ocp_saddle._base.algebra import Scope
-from ocp_saddle._discrete.assembly import Assembler
-from ocp_saddle._discrete.clock import Clock
 from ocp_saddle._discrete.compat.fem import assemble_matrix
+from ocp_saddle._discrete.forms.assembly import Assembler
+from ocp_saddle._discrete.input.clock import Clock
 
 
 @pytest.mark.parametrize("extra", ["boundary", "jumps"])

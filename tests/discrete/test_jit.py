@@ -5,7 +5,7 @@ import pytest
 INTEGRATE = """
 import os, sys, ocp_saddle, cffi, dolfinx, ufl
 from mpi4py import MPI
-from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.compat.jit import compile_form
 
 if sys.argv[1] == "die":
     cffi.FFI.compile = lambda *args, **options: os.kill(os.getpid(), 9)

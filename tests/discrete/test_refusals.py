@@ -9,7 +9,7 @@ import ufl
 from problems import poisson, square
 
 import ocp_saddle as ocp
-from ocp_saddle._discrete.jit import compile_form, safe_compilation
+from ocp_saddle._discrete.compat.jit import compile_form, safe_compilation
 from ocp_saddle.linalg import _solvers
 
 # isort: split

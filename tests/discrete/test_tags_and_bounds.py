@@ -7,10 +7,10 @@ from dense_reference import COMM, gathered
 from problems import poisson, square
 
 import ocp_saddle as ocp
-from ocp_saddle._discrete.bounds import Bounds
-from ocp_saddle._discrete.checks import check_functional
-from ocp_saddle._discrete.clock import Clock
-from ocp_saddle._discrete.unknowns import Unknowns
+from ocp_saddle._discrete.input.bounds import Bounds
+from ocp_saddle._discrete.input.checks import check_functional
+from ocp_saddle._discrete.input.clock import Clock
+from ocp_saddle._discrete.input.unknowns import Unknowns
 
 # isort: split
 from dolfinx import fem, mesh

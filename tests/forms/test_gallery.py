@@ -8,7 +8,7 @@ from dolfinx import fem
 from manual import ROOT
 from ufl import dot, dx, grad
 
-from ocp_saddle._discrete.jit import compile_form
+from ocp_saddle._discrete.compat.jit import compile_form
 from ocp_saddle.forms import actuators, channel, heat_sink, heaters, wells
 from ocp_saddle.geometry import unit_square
 

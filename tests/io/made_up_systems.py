@@ -11,7 +11,7 @@ from dolfinx import fem
 from ocp_saddle._api.result import Result
 from ocp_saddle._base.records import Step
 from ocp_saddle._discrete.compat.fem import system_space
-from ocp_saddle._discrete.spaces import components
+from ocp_saddle._discrete.spaces.pieces import components
 from ocp_saddle._io.solution import Description, Snapshot
 
 

@@ -13,8 +13,8 @@ from mpi4py import MPI
 from ocp_saddle import InputError, geometry
 from ocp_saddle._discrete.compat.fem import is_continuous
 from ocp_saddle._discrete.compat.mesh import cell_dofs
-from ocp_saddle._discrete.nodal import owned
-from ocp_saddle._discrete.stored import Stored
+from ocp_saddle._discrete.spaces.stored import Stored
+from ocp_saddle._discrete.spaces.values import owned
 from ocp_saddle._io import checkpoint as _checkpoint
 from ocp_saddle._io.checkpoint import archive
 

@@ -13,7 +13,7 @@ from test_output import read_vtu
 
 import ocp_saddle as ocp
 from ocp_saddle._io.plot import views
-from ocp_saddle._io.plot.curve import unroll
+from ocp_saddle._io.plot.panels.unrolling import unroll
 from ocp_saddle.geometry import read_mesh, unit_interval
 
 ROD = """

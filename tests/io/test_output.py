@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 from ocp_saddle import InputError
 from ocp_saddle._base.records import Step
-from ocp_saddle._io.plot.pieces import boundary_pieces
-from ocp_saddle._io.plot.sampling import rasterise
+from ocp_saddle._io.plot.samples.pieces import boundary_pieces
+from ocp_saddle._io.plot.samples.pixels import rasterise
 
 CASES = [
     (shape, state, control)

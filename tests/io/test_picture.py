@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from ocp_saddle._base.records import Step
 from ocp_saddle._io.plot import views
-from ocp_saddle._io.plot.curve import unroll
 from ocp_saddle._io.plot.figure import draw
-from ocp_saddle._io.plot.style import COLOURS
+from ocp_saddle._io.plot.panels.style import COLOURS
+from ocp_saddle._io.plot.panels.unrolling import unroll
 from ocp_saddle.geometry import read_mesh, unit_interval, unit_square
 
 FRAME = """SetFactory("OpenCASCADE");

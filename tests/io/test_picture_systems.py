@@ -15,9 +15,9 @@ from PIL import Image
 
 from ocp_saddle import InputError
 from ocp_saddle._io.plot import snapshot_steps, views
-from ocp_saddle._io.plot.curve import unroll
 from ocp_saddle._io.plot.figure import draw
-from ocp_saddle._io.plot.style import ZERO
+from ocp_saddle._io.plot.panels.style import ZERO
+from ocp_saddle._io.plot.panels.unrolling import unroll
 from ocp_saddle.geometry import unit_interval, unit_square
 
 TIMES = np.linspace(0, 2, 9)

@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from ..jit import safe_compilation
+from .jit import safe_compilation
 
 
 def _value(attribute: Any) -> Any:

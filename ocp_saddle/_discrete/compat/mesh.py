@@ -11,7 +11,7 @@ import ufl
 from dolfinx.mesh import GhostMode, Mesh
 from mpi4py import MPI
 
-from ..jit import safe_compilation
+from .jit import safe_compilation
 
 try:
     import basix.ufl as basix_ufl

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..._base.parallel import on_any_rank
-from ..jit import safe_compilation
 from .fem import collapse
+from .jit import safe_compilation
 from .mesh import cell_dofs
 
 

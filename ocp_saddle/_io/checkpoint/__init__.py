@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._base.parallel import collective_errors, on_any_rank
-from ..._discrete import spaces
-from ..._discrete.stored import Stored
+from ..._discrete.spaces import pieces as spaces
+from ..._discrete.spaces.stored import Stored
 from ..files import check_target, streamed_to_root
 from . import archive, identity, layout
 from .places import Matcher

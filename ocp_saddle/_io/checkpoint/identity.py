@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..._discrete import spaces
 from ..._discrete.compat.fem import is_continuous
 from ..._discrete.compat.io import degree
 from ..._discrete.compat.mesh import cell_shape
-from ..._discrete.stored import Stored
+from ..._discrete.spaces import pieces as spaces
+from ..._discrete.spaces.stored import Stored
 from .archive import refusal
 
 # Above the rounding of sums over other ranks. Smaller changes to a problem go unnoticed.

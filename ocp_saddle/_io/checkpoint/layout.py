@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._discrete import spaces
-from ..._discrete.stored import Stored
+from ..._discrete.spaces import pieces as spaces
+from ..._discrete.spaces.stored import Stored
 from .archive import Reader
 from .identity import describe_field
 from .places import places

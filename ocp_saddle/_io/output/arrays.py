@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..._discrete import spaces
 from ..._discrete.compat.io import degree
+from ..._discrete.spaces import pieces as spaces
 from ..solution import Snapshot, Solution
 from .grid import Grid
 from .vtu import Arrays

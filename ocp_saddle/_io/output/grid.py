@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx.fem import Function
 from scipy.sparse import csr_matrix
 
-from ..._discrete import spaces
 from ..._discrete.compat.fem import interpolation_points, is_continuous, reference_element
 from ..._discrete.compat.io import degree, lagrange_space
 from ..._discrete.compat.mesh import cell_dofs, cell_shape, geometry_degree
+from ..._discrete.spaces import pieces as spaces
 from ...geometry._reference import basis_values
 
 

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..._base.records import Step
 from ..._base.version import __version__
 from ..._discrete.compat.mesh import cell_shape
-from ..._discrete.spaces import global_size
+from ..._discrete.spaces.pieces import global_size
 from ..solution import Snapshot, Solution
 from .arrays import as_list, choose_names, controls, is_constant
 

@@ -14,7 +14,7 @@ from ..._base.errors import InputError
 from ..._base.parallel import collective_errors
 from ..files import replacing
 from ..solution import Solution
-from .survey import views
+from .samples.survey import views
 
 SIGNATURE = b"Software\0ocp-saddle"  # the PNG text chunk that `plot` writes
 

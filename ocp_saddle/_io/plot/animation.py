@@ -7,11 +7,11 @@ import numpy as np
 from PIL import Image
 
 from .blocks import graph_block, graph_height, in_rows, panel_block, panel_for
-from .history_panel import draw_history
-from .image_panel import ImagePanel
 from .layout import arrange, new_figure
+from .panels.history import draw_history
+from .panels.image import ImagePanel
+from .samples.view import View
 from .title import time_caption
-from .view import View
 
 _DPI = 90
 _WHITE = 246  # Pillow matches colours coarsely, and would take a brighter one for the background

@@ -6,17 +6,17 @@ from typing import Any, TypeVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from .body_panel import BodyPanel
-from .constant_panel import constant_width, draw_constant
-from .curve_panel import CurvePanel
-from .deformed_panel import DeformedPanel
-from .image_panel import ImagePanel
 from .layout import Block
-from .panel import ColouredPanel, Panel
-from .sampling import Image
-from .style import legend
-from .surface_panel import SurfacePanel
-from .view import View
+from .panels.body import BodyPanel
+from .panels.constant import constant_width, draw_constant
+from .panels.deformed import DeformedPanel
+from .panels.graph import CurvePanel
+from .panels.image import ImagePanel
+from .panels.panel import ColouredPanel, Panel
+from .panels.style import legend
+from .panels.surface import SurfacePanel
+from .samples.pixels import Image
+from .samples.view import View
 
 T = TypeVar("T")
 

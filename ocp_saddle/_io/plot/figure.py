@@ -16,13 +16,13 @@ from .blocks import (
     split,
     strip_block,
 )
-from .convergence_panel import draw_convergence
-from .history_panel import draw_history
 from .layout import Block, arrange, new_figure
-from .panel import ColouredPanel
-from .style import legend
+from .panels.convergence import draw_convergence
+from .panels.history import draw_history
+from .panels.panel import ColouredPanel
+from .panels.style import legend
+from .samples.view import View
 from .title import time_caption, title
-from .view import View
 
 _DPI = 110
 # In inches.

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.fem import Constant
 
 from ..solution import Solution
-from .style import literal
+from .panels.style import literal
 
 _MOST_CONSTRAINTS = 3  # more do not fit in a line
 

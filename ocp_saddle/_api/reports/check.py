@@ -1,0 +1,105 @@
+"""Tests a statement at its first guess, before a long run."""
+
+import numpy as np
+
+from ..._base.algebra import Array, dot, largest, total
+from ..._base.fields import Fields, Nodes
+from ..._discrete.forms.statement import Statement
+from ..._discrete.model.arrangement import STATE
+from ..._discrete.model.model import Model
+from ..._pde.newton import Simulator
+from ...geometry._memory import available_memory
+from ..memory import estimate_bytes
+from ..running.fields import control_names
+from ..running.start import first_iterate
+
+_ROUNDING = 1e-9  # of the largest value: how far the PDE's solution may be beyond a bound
+
+
+def check(statement: Statement) -> str:
+    with Model(statement) as model:
+        guess = first_iterate(model).x
+        with Simulator(model) as simulator:
+            solved = simulator.solve(guess)
+        lines = [_sizes(model), *_pde(model, solved)]
+        x = solved or guess
+        lines += [*_objective(model, x), *_bounds(model, x), *_constraints(model, x)]
+    needed, available = estimate_bytes(statement), available_memory(model.comm)
+    verdict = "" if needed <= available else ", so it will NOT fit"
+    lines.append(
+        f"Memory: about {needed / 1e9:.2g} GB of the {available / 1e9:.3g} GB here{verdict}"
+    )
+    return "\n".join(lines)
+
+
+def _sizes(model: Model) -> str:
+    state = int(total(model.comm, model.state.free & ~model.state.border))
+    steps = f", over {model.statement.steps} steps" * (model.statement.time is not None)
+    kind = "Linear-quadratic" if model.linear_quadratic else "Nonlinear"
+    return f"{kind} problem with {state} state and {model.control.count} control unknowns{steps}"
+
+
+def _pde(model: Model, solved: Fields | None) -> list[str]:
+    if solved is None:
+        return [
+            "PDE: NO solution was found at the first guess of the control. Check its data and its",
+            "  conditions, or start elsewhere. What follows is at the first guess of the state.",
+        ]
+    u = model.state.layout.by_step(solved.u * model.arrangement.unit_of_entries(STATE), 0)
+    low, high = (s * max(model.comm.allgather(np.max(s * u, initial=-np.inf))) for s in (-1, 1))
+    return [f"PDE: solved at the first guess, with a state from {low:.6g} to {high:.6g}"]
+
+
+def _objective(model: Model, x: Fields) -> list[str]:
+    objective, at = model.forms.objective, model.at
+    values = {term: 0.0 for term, _ in objective.terms}
+    for _ in model.arrangement.visit(x):
+        for weight, term in objective.weighted(at):
+            values[term] += weight * term.value(at)
+    rows = [
+        (objective.places[term], term.name, final, values[term]) for term, final in objective.terms
+    ]
+    controls = model.arrangement.controls_of(x.f)
+    for sparse in objective.sparse:
+        prices = sparse.prices(at, model.statement.steady[sparse.index])
+        value = dot(model.comm, prices.ravel(), np.abs(controls[sparse.index]).ravel())
+        rows.append((objective.places[sparse], sparse.name, sparse.final, value))
+    return [f"Objective: {model.objective(x):.9g}"] + [
+        f"  term {place}, {'final ' * final}{name}: {value:.9g}"
+        for place, name, final, value in sorted(rows)
+    ]
+
+
+def _bounds(model: Model, x: Fields) -> list[str]:
+    lines, names = [], control_names(model.statement)
+    for index, name in enumerate(names):
+        guess, (lower, upper) = model.data.controls[index], model.maker.given_bounds(index)
+        lines += _verdict(
+            model.control, f"control {name}", guess, lower, upper, " (a solve moves it in)"
+        )
+    state, rows = model.maker.state, model.state.layout.by_step
+    u = rows(x.u * model.arrangement.unit_of_entries(STATE), 0)
+    lines += _verdict(state, "state", u, rows(state.lower, 0), rows(state.upper, 0), "")
+    return ["Bounds:", *lines] if lines else ["Bounds: none"]
+
+
+def _verdict(
+    nodes: Nodes, name: str, values: Array, lower: Array, upper: Array, remedy: str
+) -> list[str]:
+    lines, slack = [], _ROUNDING * largest(nodes.comm, np.abs(values))
+    for side, bound, excess in (("lower", lower, lower - values), ("upper", upper, values - upper)):
+        if total(nodes.comm, np.isfinite(bound)):
+            count, worst = int(total(nodes.comm, excess > slack)), largest(nodes.comm, excess)
+            fault = f"VIOLATED at {count} node{'s' * (count > 1)}, by up to {worst:.3g}{remedy}"
+            lines.append(f"  {name}, {side} bound: {fault if count else 'holds'}")
+    return lines
+
+
+def _constraints(model: Model, x: Fields) -> list[str]:
+    lines, count = [], len(model.statement.constraints)
+    for index, value in enumerate(model.constraint_values(x)[:count]):
+        _, lower, upper = model.structure.constraints[index]
+        slack = _ROUNDING * abs(value)
+        verdict = "holds" if lower - slack <= value <= upper + slack else "VIOLATED"
+        lines.append(f"  constraint {index}: {value:.9g} in [{lower:g}, {upper:g}]: {verdict}")
+    return ["Constraints:", *lines] if lines else []

@@ -1,0 +1,142 @@
+"""Turns the loop's last point into the Functions and Constants of a result."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..._base.algebra import Array, total
+from ..._base.fields import Fields
+from ..._discrete.compat.fem import LastingConstant
+from ..._discrete.forms.statement import Statement
+from ..._discrete.forms.terms.points import PointTerm
+from ..._discrete.input.unknowns import Slot
+from ..._discrete.model.arrangement import ADJOINT, STATE
+from ..._discrete.model.model import Model
+from ..._discrete.spaces.pieces import field_names
+from ..._discrete.spaces.values import write
+from ..._io.solution import Description, Snapshot
+from .restart import control_sides
+
+
+class Trajectory:
+    """All steps of a result, as arrays in the user's units. It outlives the model."""
+
+    def __init__(self, model: Model, x: Fields, multipliers: tuple[Array, Array]) -> None:
+        """The multipliers, of control and state, come in assembled."""
+        self._statement, arrangement = model.statement, model.arrangement
+        unit, rows = arrangement.unit_of_entries(STATE), arrangement.state.by_step
+        adjoint = x.p * model.equations.inner * arrangement.unit_of_entries(ADJOINT)
+        self._state, self._adjoint = rows(x.u * unit, 0), rows(adjoint, 0)
+        self._level_pressures(model, x)
+        self._state_multiplier = rows(multipliers[1] / unit / model.state.lumped, 0)
+        self._state_bounds = [
+            rows(b, 0) for b in (model.maker.state.lower, model.maker.state.upper)
+        ]
+        self._controls, self._first_guesses = arrangement.controls_of(x.f), model.data.controls
+        self._initial = model.data.state
+        if model.statement.initial_control is not None:
+            self._initial = self._controls[model.statement.initial_control][0]
+        self._control_multipliers, self._control_bounds = [], []
+        for index in range(arrangement.control_count):
+            loads = control_sides(model, multipliers[0], index) / arrangement.control_unit(index)
+            self._control_multipliers.append(loads / model.maker.true_mass(index))
+            self._control_bounds.append(model.maker.given_bounds(index))
+
+    def _level_pressures(self, model: Model, x: Fields) -> None:
+        """A free pressure gets mean zero, and so does its adjoint unless a control feels that."""
+        structure, weights = model.structure, model.equations.constraint_weights(x)
+        for enclosure in structure.enclosures:
+            mass = model.maker.integral_weights() * enclosure.nodes
+            for rows in (self._state,) if enclosure.binds else (self._state, self._adjoint):
+                if not (rows is self._state and enclosure.level_matters):
+                    means = model.comm.allreduce(rows @ mass) / total(model.comm, mass)
+                    rows[:, enclosure.nodes] -= means[:, None]
+        for enclosure, own in structure.fluxes:
+            self._adjoint[:, enclosure.nodes] += (weights[own] / model.at.clock.weights)[:, None]
+
+    def at(self, n: int) -> Snapshot:
+        """At t_n. Step 0 has the initial state, and no multipliers."""
+        statement, row, counts = self._statement, max(n - 1, 0), float(n > 0)
+
+        def on_state(values: Array, name: str) -> fem.Function:
+            return _like(statement.unknowns.state, values, name)
+
+        controls = []
+        for index, given in enumerate(statement.unknowns.controls):
+            steady = statement.steady[index]
+            own = 0 if steady else row
+            values = self._controls[index][own] if n or steady else self._first_guesses[index]
+            density = self._control_multipliers[index][own] * (1.0 if steady else counts)
+            sides = tuple(
+                _like(given, b[own], "control_bound") for b in self._control_bounds[index]
+            )
+            controls.append(
+                (
+                    _like(given, values, "control"),
+                    _like(given, density, "control_multiplier"),
+                    _like(given, np.sign(density), "control_active"),
+                    sides,
+                )
+            )
+        control, multiplier, active, bounds = (
+            list(column) if statement.listed else column[0]
+            for column in zip(*controls, strict=True)
+        )
+        density = self._state_multiplier[row] * counts
+        lower, upper = (on_state(side[row], "state_bound") for side in self._state_bounds)
+        return Snapshot(
+            state=on_state(self._state[row] if n else self._initial, "state"),
+            control=control,
+            adjoint=on_state(self._adjoint[row] * counts, "adjoint"),
+            state_multiplier=on_state(density, "state_multiplier"),
+            control_multiplier=multiplier,
+            state_active=on_state(np.sign(density), "state_active"),
+            control_active=active,
+            control_bounds=bounds,
+            state_bounds=(lower, upper),
+        )
+
+
+def result_fields(model: Model, x: Fields, multipliers: tuple[Array, Array]) -> dict[str, Any]:
+    """By the names of `Result`."""
+    statement, arrangement = model.statement, model.arrangement
+    trajectory, count = Trajectory(model, x, multipliers), len(statement.constraints)
+    prices = model.comm.bcast(arrangement.border(multipliers[1])) / arrangement.units.constraints
+    return vars(trajectory.at(statement.steps)) | {
+        "constraint_values": model.constraint_values(x)[:count],
+        "constraint_multipliers": prices[:count],
+        "times": statement.time and statement.time.grid,
+        "snapshots": statement.time and trajectory.at,
+        "description": _description(model),
+    }
+
+
+def _description(model: Model) -> Description:
+    statement, anatomy = model.statement, model.structure.anatomy
+    sensors = [term.points for term in model.forms.objective.of_kind(PointTerm)]
+    return Description(
+        state_names=field_names(statement.state),
+        state_kinds=anatomy.kinds if anatomy else ("scalar",),
+        control_names=control_names(statement),
+        steady=tuple(statement.steady),
+        sparse=tuple(index in model.data.prices for index in range(len(statement.controls))),
+        sensors=np.vstack(sensors) if sensors else None,
+    )
+
+
+def control_names(statement: Statement) -> tuple[str, ...]:
+    return tuple(
+        getattr(control, "name", None) or ("control" + f"{index}" * statement.listed)
+        for index, control in enumerate(statement.controls)
+    )
+
+
+def _like(slot: Slot, values: Array, name: str) -> Any:
+    """A Constant's values are those of rank 0."""
+    given, mesh = slot.given, slot.space.mesh
+    if not slot.is_constant:
+        return write(fem.Function(slot.space, name=name), values)
+    return LastingConstant(
+        mesh, np.array(mesh.comm.bcast(values), float).reshape(given.value.shape)
+    )

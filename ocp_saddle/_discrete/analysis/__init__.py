@@ -1,0 +1,1 @@
+"""What the data and the PDE's operator show at the start of a solve."""

@@ -1,0 +1,48 @@
+"""The user's data at the start of a solve, in the user's units, with a row for each step."""
+
+import numpy as np
+
+from ..._base.algebra import Array, total
+from ..._base.errors import InputError
+from ..forms.assembly import Assembler
+from ..forms.statement import Statement
+from ..input.unknowns import Slot
+from ..spaces.values import owned
+
+
+class Data:
+    """It overwrites the unknowns, which the assembler restores."""
+
+    def __init__(self, statement: Statement, at: Assembler) -> None:
+        unknowns, clock = statement.unknowns, at.clock
+        clock.set(0)
+        self.controls = [own_values(slot).copy() for slot in unknowns.controls]  # first guesses
+        self.adjoint = owned(unknowns.adjoint.function).copy()
+        self.state = owned(statement.state).copy()  # under time, the initial value
+        if statement.initial is not None:
+            self.state = statement.initial.values()
+            if total(at.comm, ~np.isfinite(self.state)):
+                raise InputError("the initial value holds NaN or infinity")
+        elif statement.initial_control is not None:
+            self.state = self.controls[statement.initial_control]
+        self.ties = statement.conditions.ties()
+        self.dirichlet = np.empty((clock.steps, len(self.state)))
+        for step in range(1, clock.steps + 1):
+            clock.set(step)
+            self.dirichlet[step - 1] = statement.conditions.values()
+        self.state_bounds = statement.state_bounds.at_steps(clock, steady=False)
+        self.control_bounds = [
+            bounds.at_steps(clock, steady)
+            for bounds, steady in zip(statement.control_bounds, statement.steady, strict=True)
+        ]
+        self.prices: dict[int, Array] = {}  # of |f|, for the controls that have an L1 term
+        for term in statement.forms.objective.sparse:
+            prices = term.prices(at, statement.steady[term.index])
+            self.prices[term.index] = self.prices.get(term.index, 0.0) + prices
+
+
+def own_values(slot: Slot) -> Array:
+    """A view of what the user's object holds. A Constant's entries are rank 0's."""
+    if not slot.is_constant:
+        return owned(slot.function)
+    return slot.given.value.reshape(-1)[: None if slot.space.mesh.comm.rank == 0 else 0]

@@ -1,0 +1,1 @@
+"""The statement's forms: differentiated and compiled once, and assembled at one step."""

@@ -1,0 +1,160 @@
+"""A user's problem, checked and compiled. It lasts from one solve to the next."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..._base.algebra import Scope
+from ..._base.errors import InputError
+from ..input.bounds import Bounds, pairs_by_control
+from ..input.checks import (
+    as_conditions,
+    check_conditions,
+    check_no_views,
+    check_pde,
+    check_unknowns,
+    numbered_alike,
+)
+from ..input.constraints import Constraint
+from ..input.dirichlet import Conditions, source_of
+from ..input.time import Steady, Time, refuse_foreign_time
+from ..input.unknowns import Unknowns, all_values
+from ..spaces.describe import appears_in, describe, terminals
+from ..spaces.values import SpaceData
+from .optimality import OptimalityForms
+from .terms.functional import inputs_of, listed_terms
+
+
+class Statement:
+    def __init__(
+        self,
+        *,
+        objective: Any,
+        pde: Any,
+        state: Any,
+        control: Any,
+        bcs: Any,
+        control_bounds: Any,
+        state_bounds: Any,
+        constraints: Any,
+        time: Any,
+        initial: Any,
+    ) -> None:
+        if not isinstance(time, Time | None):
+            raise InputError(f"time must be an ocp.Time, not {describe(time)}")
+        self.time, self.state = time, state
+        self.listed = isinstance(control, list | tuple) and not isinstance(control, Steady)
+        self._read_controls(list(control) if self.listed else [control], initial)
+        self.constraints = _as_constraints(constraints)
+        terms = listed_terms(objective, "objective", state, time)
+        functionals = [listed_terms(c.form, "constraint", state, time) for c in self.constraints]
+        conditions = as_conditions(bcs)
+        self._check(pde, [terms, *functionals], conditions)
+        self.unknowns = unknowns = Unknowns(state, self.controls, time)
+        self.conditions = Conditions(conditions, unknowns, time)
+        self.initial = self._read_initial(initial)
+        self.dirichlet_controls = self._dirichlet_controls()
+        self._check_use(pde, [terms, *functionals])
+        pairs = pairs_by_control(control_bounds, len(self.controls), self.listed)
+        self.control_bounds = [
+            Bounds(pair, slot, "control", unknowns, time)
+            for pair, slot in zip(pairs, unknowns.controls, strict=True)
+        ]
+        self.state_bounds = Bounds(state_bounds, unknowns.state, "state", unknowns, time)
+        self.forms = OptimalityForms(
+            terms, pde, functionals, unknowns, time, self.dirichlet_controls
+        )
+        acts = any(op.columns and op.columns.control is not None for op in self.forms.operators)
+        if not (acts or self.dirichlet_controls or self.initial_control is not None):
+            raise InputError("the derivative of the PDE with respect to the control vanishes")
+
+    @property
+    def steps(self) -> int:
+        return 1 if self.time is None else len(self.time.lengths)
+
+    def _read_controls(self, given: list[Any], initial: Any) -> None:
+        if self.time is None and any(isinstance(entry, Steady) for entry in given):
+            raise InputError("a control is time.steady, but the problem has no time=")
+        self.controls = [entry.control if isinstance(entry, Steady) else entry for entry in given]
+        check_unknowns(self.state, self.controls)
+        initial = initial.control if isinstance(initial, Steady) else initial
+        places = [index for index, control in enumerate(self.controls) if control is initial]
+        self.initial_control = places[0] if places else None
+        self.steady = [
+            self.time is None or isinstance(entry, Steady) or entry is initial for entry in given
+        ]
+
+    def _check(self, pde: Any, functionals: list[Any], conditions: list[Any]) -> None:
+        state, time = self.state, self.time
+        if time is not None and time.mesh is not state.function_space.mesh:
+            raise InputError("time= belongs to another mesh than the state: make it inside build")
+        if time is not None and appears_in(list(time.series_of), state, *self.controls):
+            raise InputError("time.series is for data: the state or a control cannot be a series")
+        check_conditions(conditions, state, self.controls)
+        check_pde(pde, state, "state")
+        functions = [x for x in (state, *self.controls) if isinstance(x, fem.Function)]
+        check_no_views(pde, "PDE", functions)
+        for term, _ in (pair for terms in functionals for pair in terms):
+            check_no_views(getattr(term, "residual", term), "objective or a constraint", functions)
+        refuse_foreign_time(pde, time, "the PDE")
+        for source in filter(None, map(source_of, conditions)):
+            refuse_foreign_time(source.data.sources, time, "a Dirichlet value")
+
+    def _read_initial(self, initial: Any) -> SpaceData | None:
+        """None if the problem is steady, or a control is the initial value."""
+        if self.time is None:
+            if initial is not None:
+                raise InputError("initial= is given, but the problem has no time=")
+            return None
+        if initial is None:
+            raise InputError("the initial value is missing: a problem with time= needs initial=")
+        if self.initial_control is not None:
+            return None
+        if initial is self.state:  # a solve overwrites it
+            initial = fem.Function(self.state.function_space)
+            initial.x.array[:] = self.state.x.array
+        if any(map(self.unknowns.holds, terminals(initial))):
+            raise InputError("initial= may be a control, but no expression of the unknowns")
+        refuse_foreign_time(initial, self.time, "the initial value")
+        return SpaceData(initial, self.state.function_space, "the initial value")
+
+    def _dirichlet_controls(self) -> set[int]:
+        with Scope() as scope:
+            for values in map(all_values, self.controls):
+                scope.callback(np.copyto, values, values.copy())
+            return set(self.conditions.ties().transfers)
+
+    def _check_use(self, pde: Any, functionals: list[Any]) -> None:
+        inputs = [inputs_of(term) for terms in functionals for term, _ in terms]
+        acting = []
+        for index, slot in enumerate(self.unknowns.controls):
+            forms = [other.given for other in self.unknowns.slots if other.control == index]
+            if index == self.initial_control:
+                self._check_initial_control(slot, pde)
+            acting.append(
+                appears_in(pde, *forms) or index in {*self.dirichlet_controls, self.initial_control}
+            )
+            if self.listed and not (acting[-1] or appears_in(inputs, *forms)):
+                raise InputError(f"control[{index}] appears in neither the PDE nor the objective")
+        if not any(acting):
+            raise InputError(
+                "the control does not appear in the PDE, so it cannot act on the state"
+            )
+
+    def _check_initial_control(self, slot: Any, pde: Any) -> None:
+        if slot.is_constant or not numbered_alike(slot.space, self.state.function_space):
+            raise InputError("a control that is the initial value must be in the state's space")
+        earlier = [s.given for s in self.unknowns.slots if s.control is None and s.lag]
+        if not appears_in(pde, *earlier):
+            raise InputError("the control is the initial value, but the PDE has no time derivative")
+
+
+def _as_constraints(given: Any) -> list[Constraint]:
+    constraints = (
+        [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    )
+    for constraint in constraints:
+        if not isinstance(constraint, Constraint):
+            raise InputError(f"constraints must hold ocp.Constraints, not {describe(constraint)}")
+    return constraints

@@ -1,0 +1,1 @@
+"""What a user gives, checked: unknowns, time, bounds, Dirichlet conditions and constraints."""

@@ -1,0 +1,185 @@
+"""The Dirichlet conditions: which nodes they fix, and which they tie to a control."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ..._base.algebra import Array, largest, total
+from ..._base.errors import InputError
+from ..compat.fem import basis_at, is_continuous, reference_element, set_dirichlet_values
+from ..compat.mesh import cell_dofs
+from ..spaces.describe import appears_in, terminals
+from ..spaces.pieces import (
+    Path,
+    component_paths,
+    entries_of,
+    global_entries,
+    global_size,
+    piece,
+    read_components,
+)
+from ..spaces.values import SpaceData, owned, write
+from .time import Time
+from .unknowns import Slot, Unknowns, all_values
+
+_SOURCE = "ocp_saddle_source"
+_AFFINE = 1e-12  # the relative defect up to which a value is affine in a Constant
+
+
+@dataclass(frozen=True)
+class Source:
+    """What `ocp.dirichlet` was given, where the condition holds only a copy of its values."""
+
+    data: SpaceData
+    path: Path  # of the subspace that it is for
+    copy: fem.Function
+    live: bool  # the copy follows it from solve to solve
+
+    def attach_to(self, condition: Any) -> Any:
+        vars(condition)[_SOURCE] = self
+        return condition
+
+
+def source_of(condition: Any) -> Source | None:
+    return vars(condition).get(_SOURCE)
+
+
+def dirichlet_data(
+    function: fem.Function, bcs: list[Any], refresh: list[Any] | None = None
+) -> tuple[Array, Array]:
+    """The prescribed values, zero elsewhere, and where they are prescribed.
+
+    Live conditions read their sources anew, and so do those in `refresh`.
+    """
+    values, fixed = np.zeros_like(function.x.array), np.zeros(function.x.array.shape, dtype=bool)
+    for condition in bcs:
+        source = source_of(condition)
+        if source and (source.live or any(condition is other for other in refresh or ())):
+            write(source.copy, source.data.values())
+        set_dirichlet_values(values, condition)
+        fixed[condition.dof_indices()[0]] = True
+    size = len(owned(function))
+    return values[:size], fixed[:size]
+
+
+class Ties(NamedTuple):
+    """At `tied` nodes the state is the Dirichlet value plus the sum of T f over the controls."""
+
+    fixed: Array
+    tied: Array
+    transfers: dict[int, sparse.csr_matrix]  # T, by control: own rows, and global columns
+
+
+class Conditions:
+    def __init__(self, bcs: list[Any], unknowns: Unknowns, time: Time | None) -> None:
+        self._bcs, self._unknowns, self._comm = bcs, unknowns, unknowns.mesh.comm
+        self._state = unknowns.state.function
+        varying = [] if time is None else [time.t, time.tau, *time.series_of, *time.twins.values()]
+        controls = [slot.given for slot in unknowns.controls]
+        self._refreshed = []
+        for position, condition in enumerate(bcs):
+            given = source.data.sources if (source := source_of(condition)) else []
+            controlled = appears_in(given, *controls)
+            if any(unknowns.holds(x) and not appears_in(controls, x) for x in terminals(given)):
+                raise InputError(
+                    f"the value of bcs[{position}] depends on the state or a last step"
+                )
+            for part in given:
+                if appears_in(part, *controls) and appears_in(part, *varying):
+                    raise InputError(
+                        f"the value of bcs[{position}] mixes a control with data that vary in time"
+                    )
+            if controlled or appears_in(given, *varying):
+                self._refreshed.append(condition)
+
+    def values(self) -> Array:
+        """At the current step. The caller sets the controls that the conditions read to zero."""
+        return dirichlet_data(self._state, self._bcs, self._refreshed)[0]
+
+    def ties(self) -> Ties:
+        """It overwrites the controls with zero."""
+        last = np.full(len(self._state.x.array), -1)
+        for position, condition in enumerate(self._bcs):
+            last[condition.dof_indices()[0]] = position
+        last, transfers = last[: len(owned(self._state))], {}
+        for slot in self._unknowns.controls:
+            _entries(slot)[:] = 0.0
+        offset, tied = self.values(), np.zeros(len(last), dtype=bool)
+        for slot in self._unknowns.controls if self._bcs else ():
+            T = self._of_numbers(slot, offset) if slot.is_constant else self._of_field(slot, last)
+            T.eliminate_zeros()
+            if total(self._comm, T.nnz):
+                assert slot.control is not None
+                transfers[slot.control] = T
+                tied |= np.diff(T.indptr) > 0
+        return Ties((last >= 0) & ~tied, tied, transfers)
+
+    def _of_numbers(self, slot: Slot, offset: Array) -> sparse.csr_matrix:
+        numbers = _entries(slot)
+
+        def change(values: Array) -> Array:
+            numbers[:] = values
+            return self.values() - offset
+
+        trial = -0.7 - np.arange(len(numbers)) / np.pi
+        at_trial = change(trial)
+        columns = [sparse.csr_matrix(change(unit)[:, None]) for unit in np.eye(len(numbers))]
+        T, numbers[:] = sparse.hstack(columns, format="csr"), 0.0
+        size = largest(self._comm, np.nan_to_num(np.abs(at_trial) + np.abs(offset)))
+        if total(self._comm, np.abs(T @ trial - at_trial) > _AFFINE * size):
+            raise InputError("a Dirichlet value must be affine in a Constant that is a control")
+        return T
+
+    def _of_field(self, slot: Slot, last: Array) -> sparse.csr_matrix:
+        T = sparse.csr_matrix((len(last), global_size(slot.space)))
+        plain = [condition for condition in self._bcs if source_of(condition) is None]
+        # A condition does not show which entries of its value it reads, but it copies them.
+        before = dirichlet_data(self._state, plain)[0]
+        _entries(slot)[:] = global_entries(slot.space) + 1.0
+        read = np.nan_to_num(dirichlet_data(self._state, plain)[0] - before)
+        _entries(slot)[:] = 0.0
+        for position, condition in enumerate(self._bcs):
+            if (source := source_of(condition)) is None:
+                rows = np.flatnonzero((last == position) & (read > 0))
+                entries = (np.ones(len(rows)), (rows, read[rows].astype(np.int64) - 1))
+                T += sparse.csr_matrix(entries, shape=T.shape)
+                continue
+            paths = [
+                p for p in component_paths(self._state.function_space) if _within(p, source.path)
+            ]
+            for path, given in zip(paths, source.data.sources, strict=True):
+                if appears_in(given, slot.given):
+                    T += self._interpolation(slot, given, path, last == position)
+        return T
+
+    def _interpolation(self, slot: Slot, given: Any, path: Path, held: Array) -> sparse.csr_matrix:
+        """Of one component of the control, at the held nodes of one component of the state."""
+        if (chosen := read_components(given, slot.function)) is None:
+            raise InputError(
+                f"a Dirichlet value may be the control {slot.given.name!r} or its components, "
+                "but no other expression of it"
+            )
+        source = piece(slot.space, component_paths(slot.space)[chosen[0]])
+        target = piece(self._state.function_space, path)
+        if not is_continuous(source.space):
+            raise InputError("a Dirichlet control must be continuous: use degree 1 or 2")
+        in_cells = entries_of(target, cell_dofs(target.space))
+        rows, first = np.unique(in_cells, return_index=True)
+        rows, first = rows[rows < len(held)], first[rows < len(held)]
+        cells, nodes = np.divmod(first[held[rows]], in_cells.shape[1])
+        weights = basis_at(source.space, reference_element(target.space).points)[nodes]
+        columns = global_entries(slot.space)[entries_of(source, cell_dofs(source.space)[cells])]
+        where = (np.repeat(rows[held[rows]], weights.shape[1]), columns.ravel())
+        shape = (len(held), global_size(slot.space))
+        return sparse.csr_matrix((weights.ravel(), where), shape=shape)
+
+
+def _within(path: Path, outer: Path) -> bool:
+    return path[: len(outer)] == outer
+
+
+def _entries(slot: Slot) -> Array:
+    return all_values(slot.given)

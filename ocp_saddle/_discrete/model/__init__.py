@@ -1,0 +1,1 @@
+"""The discrete problem as arrays and matrices over all steps, in the solver's units."""

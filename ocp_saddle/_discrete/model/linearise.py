@@ -1,0 +1,128 @@
+"""Assembles the PDE's derivatives and the Hessian of the Lagrangian at one point after another."""
+
+from petsc4py import PETSc
+
+from ..._base.algebra import Scope, is_symmetric
+from ..._base.fields import Fields, Nodes
+from ..._base.tiles import Tiling
+from ..._problem.curvature import Curvature
+from ..._problem.derivatives import Linearisation
+from ..analysis.added_unknowns import Structure
+from ..forms.assembly import Assembler
+from ..forms.optimality import OptimalityForms
+from .arrangement import CONTROL, STATE, Arrangement
+from .equations import Equations
+from .tiling import Tiles, composed
+
+
+class Lineariser(Scope):
+    """Owns the last linearisation. `laplace` models the curvature of a nonlinear diffusion."""
+
+    def __init__(
+        self,
+        forms: OptimalityForms,
+        at: Assembler,
+        structure: Structure,
+        arrangement: Arrangement,
+        equations: Equations,
+        nodes: tuple[Nodes, Nodes],
+        laplace: PETSc.Mat | None,
+        extent: float,
+    ) -> None:
+        super().__init__()
+        self._forms, self._at, self._constraints = forms, at, structure.constraints
+        self._arrangement, self._equations, self._nodes = arrangement, equations, nodes
+        self._laplace, self._extent = laplace, extent
+        self._scope = self.own(Scope())
+        self.last: Linearisation | None = None
+        slots, (control, state) = forms.unknowns.controls, nodes
+        # Otherwise B A_f^-1 B^T is no mass matrix on the state's nodes.
+        self._same_element = (
+            [part.steps for part in control.layout.parts] == [state.steps]
+            and forms.like_state(slots[0])
+            and equations.diagonal is None
+            and not any(slot and slot.control is not None and slot.lag for slot in forms.slots)
+            and arrangement.links(slots[0], 1) != arrangement.links(forms.unknowns.slots[-1], 1)
+        )
+
+    def assemble(self, point: Fields) -> Linearisation:
+        """The derivatives there. They replace, and destroy, the last ones."""
+        forms, at, scope, last = self._forms, self._at, self._scope, self.last
+        scope.close()
+        at.latest.close()
+        at.remembered.clear()
+        of_pde, of_objective, of_rest = (Tiles(self._arrangement) for _ in range(3))
+        gradients = [self._arrangement.zeros() for _ in self._constraints]
+        multipliers = self._equations.constraint_weights(point)
+        for step in self._arrangement.visit(point):
+            self._add_jacobians(of_pde, gradients, None)
+            for weight, term in forms.objective.weighted(at):
+                for block in term.hessian(at):
+                    of_objective.add(block, step, weight, mirror=True)
+            for derivative in forms.of_pde.second:
+                of_rest.add(at.block(derivative), step, at.clock.weight(), mirror=True)
+            for constraint, multiplier in zip(self._constraints, multipliers, strict=True):
+                for weight, term in constraint.functional.weighted(at):
+                    for block in term.hessian(at):
+                        of_rest.add(block, step, weight * multiplier, mirror=True)
+        K, B = (self._equations.jacobian(scope, x, of_pde, gradients) for x in (STATE, CONTROL))
+        if last is not None and forms.linear_pde:
+            diagonal, symmetric = last.K_diagonal, last.symmetric
+        else:
+            diagonal, symmetric = self._equations.K_diagonal(K), is_symmetric(K)
+        cross = of_objective.of[CONTROL, STATE] + of_rest.of[CONTROL, STATE]
+        layouts = (self._arrangement.control, self._arrangement.state)
+        self.last = Linearisation(
+            scope,
+            *self._nodes,
+            K,
+            B,
+            self._curvature(CONTROL, of_objective, of_rest, None),
+            self._curvature(STATE, of_objective, of_rest, self._laplace),
+            composed(scope, at.comm, layouts, [Tiling(tuple(cross))]) if cross else None,
+            diagonal,
+            symmetric,
+            self._same_element,
+            forms.linear_quadratic,
+            self._extent,
+        )
+        return self.last
+
+    def state_operator(self, point: Fields, scope: Scope) -> PETSc.Mat:
+        """K, for `scope` to own. The last linearisation stays as it is."""
+        tiles, gradients = (
+            Tiles(self._arrangement),
+            [self._arrangement.zeros() for _ in self._constraints],
+        )
+        for _ in self._arrangement.visit(point):
+            self._add_jacobians(tiles, gradients, scope)
+        return self._equations.jacobian(scope, STATE, tiles, gradients)
+
+    def _add_jacobians(self, tiles: Tiles, gradients: list[Fields], scope: Scope | None) -> None:
+        """With a `scope`, only those by the state, and in new matrices."""
+        at = self._at
+        for operator in self._forms.operators:
+            if scope is None or (operator.columns and operator.columns.control is None):
+                tiles.add(at.block(operator, scope), at.clock.step, at.clock.weight())
+        for constraint, gradient in zip(self._constraints, gradients, strict=True):
+            constraint.functional.add_gradient(at, self._arrangement.add, gradient, 1.0)
+
+    def _curvature(
+        self, block: int, of_objective: Tiles, of_rest: Tiles, laplace: PETSc.Mat | None
+    ) -> Curvature:
+        """With the whole diagonal in its sparsity pattern, since the steps add to that."""
+        nodes, place = self._nodes[block], (block, block)
+
+        def summed(*collections: Tiles) -> PETSc.Mat:
+            tiles = tuple(tile for tiles in collections for tile in tiles.of[place])
+            return composed(
+                self._scope,
+                nodes.comm,
+                (nodes.layout, nodes.layout),
+                [Tiling(tiles)],
+                store_diagonal=place not in of_objective.with_diagonal,
+            )
+
+        own = summed(of_objective)
+        exact = summed(of_objective, of_rest) if of_rest.of[place] else own
+        return Curvature(self._scope, nodes, exact, own, place not in of_objective.varying, laplace)

@@ -1,0 +1,75 @@
+"""The control nodes that matter: at a random point, the problem changes with them."""
+
+import numpy as np
+
+from ..._base.algebra import Array, largest, times
+from ..._base.fields import MASSLESS, Fields
+from ..analysis.added_unknowns import Structure
+from ..analysis.data import Data
+from ..forms.assembly import Assembler
+from ..forms.statement import Statement
+from ..spaces.pieces import global_entries
+from .arrangement import ADJOINT, Arrangement
+
+# The range of the random step, relative to 1 + |x|, from the first guess to a point where no
+# derivative vanishes by chance. Longer steps may leave the range in which the forms are defined.
+_PROBE_STEP = (0.01, 0.1)
+# A derivative below this share of the largest is rounding. A larger value would freeze control
+# nodes that have little effect; a smaller one would free some that have none.
+_ROUNDING = 1e-12
+
+
+def touched(
+    statement: Statement,
+    at: Assembler,
+    data: Data,
+    structure: Structure,
+    arrangement: Arrangement,
+    masses: list[Array],
+) -> Array:
+    """`masses` has the diagonal of each part's mass matrix. Twins are left out."""
+    layout, comm = arrangement.control, at.comm
+    gradients = _gradients(statement, at, data, structure, arrangement)
+    result = np.zeros(layout.sizes[0], dtype=bool)
+    for index in range(len(arrangement.units.controls)):
+        has_mass = masses[index] > MASSLESS * largest(comm, masses[index])
+        own = layout.by_step(result, index)
+        # With a kink, a derivative that is zero here need not be zero elsewhere.
+        own |= has_mass & (not statement.forms.smooth)
+        own |= data.prices[index] > 0 if index in data.prices else False
+        for gradient in (np.abs(layout.by_step(values, index)) for values in gradients):
+            # A node without mass matters if a facet integral takes the control's gradient. Without
+            # such an integral, its derivative is rounding and need not be exactly zero.
+            noise = np.where(has_mass, 0.0, _ROUNDING * largest(comm, np.nan_to_num(gradient)))
+            own |= ~(gradient <= noise)
+        if index in structure.transfers:
+            read = np.concatenate(comm.allgather(np.unique(structure.transfers[index].indices)))
+            numbers = np.arange(own.shape[1])
+            if not layout.parts[index].numbers:
+                numbers = global_entries(statement.unknowns.controls[index].space)[: own.shape[1]]
+            own |= np.isin(numbers, read)
+    return result
+
+
+def _gradients(
+    statement: Statement, at: Assembler, data: Data, structure: Structure, arrangement: Arrangement
+) -> list[Array]:
+    """By the controls: of the objective, the PDE and each constraint."""
+    rng, forms = np.random.default_rng(at.comm.rank), statement.forms
+    guess = (
+        arrangement.joined_controls(data.controls),
+        arrangement.joined_state(data.state),
+        arrangement.joined_state(data.adjoint, ADJOINT),
+    )
+    probe = Fields(*(x + (1 + np.abs(x)) * rng.uniform(*_PROBE_STEP, x.shape) for x in guess))
+    functionals = [forms.objective, *(c.functional for c in structure.constraints)]
+    gradients = [arrangement.zeros() for _ in range(len(functionals) + 1)]
+    for step in arrangement.visit(probe):
+        for functional, gradient in zip(functionals, gradients, strict=False):
+            functional.add_gradient(at, arrangement.add, gradient, 1.0)
+        weights = probe.p[arrangement.state.entries(step - 1)]
+        for operator in forms.operators:
+            if operator.columns and (operator.columns.lag or operator.columns.control is not None):
+                effect = times(at.matrix(operator), weights, transpose=True)
+                arrangement.add(gradients[-1], operator.columns, effect, 1.0)
+    return [gradient.f for gradient in gradients]

@@ -1,0 +1,1 @@
+"""Function spaces, and values at their nodes."""

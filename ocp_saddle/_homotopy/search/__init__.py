@@ -1,0 +1,1 @@
+"""The line search that accepts a homotopy step, and its merit function."""

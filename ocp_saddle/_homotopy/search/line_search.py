@@ -1,0 +1,178 @@
+"""Accepts, shortens or rejects a step.
+
+A part of the step passes if the merit function follows its model there. Failing that, the merit
+function must have fallen. A nonlinear PDE is first solved at that control, which leaves J itself.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.algebra import Array, largest
+from ..._base.fields import Evaluation, Fields
+from ..._pde.newton import Simulator
+from ..._problem.protocol import is_finite
+from .clipping import Clipping
+from .merit import BoundTerms, Fit, Merit
+
+# Strains. Raising one saves solves of the PDE, and lets the iterates stray further from it.
+_BEARABLE = 0.05  # the step stands as it is, if it fails once it is brought back to the PDE
+_TRUSTED = 0.2  # one linear solve brings it back
+_HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
+_POLISH = 0.7  # the largest change by that solve, relative to the state's move, at any node
+_STANDING = 1e-6  # of the state: a smaller change is left undone, whatever the move
+_CLIPPED = 2.0  # share of the control's change that bounds may cut off, with the model still apt
+_SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
+_UNRESOLVED = 1e-6  # of J: a rise that the errors of those solves can cause
+_SETBACK = 0.03  # of J: a rise that the model may excuse, as active sets need that to settle
+_SATISFYING = 0.25  # of the energy: a fall that ends the search. More costs evaluations
+_SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
+_SHORTEST_OFF_PDE = 0.03  # a shorter part gains less than going back to the PDE does
+_UNBENT = 0.75  # share of the slope that J has kept, from which longer steps are tried
+_LONGER = (2, 4)  # multiples of a cautious step, at one solve of the PDE each
+
+
+class Accepted(NamedTuple):
+    x: Fields
+    values: Evaluation
+    length: float = 1.0  # the part of the step that was taken
+    strain: float = 0.0  # see merit.Fit
+    energy: float = 0.0
+    modelled: bool = True  # it passed by its strain
+    on_pde: bool = False  # the state was solved for anew
+    gain: float = 1.0  # the fall of the merit function, over that which the model predicts
+    strayed: bool = False  # it stands, though it would lose more than its energy back on the PDE
+    curved: bool = False  # the PDE, and not the objective, stood in the way of a longer part
+
+
+class LineSearch:
+    """`room` is the interval that the control must keep. `simulator` is None if the PDE is linear,
+    or has no solution to return to. `reach` is the part of a Newton step that the merit's is."""
+
+    def __init__(
+        self,
+        merit: Merit,
+        bounds: BoundTerms,
+        room: tuple[Array, Array],
+        simulator: Simulator | None,
+        reach: float = 1.0,
+    ) -> None:
+        self._reach = reach
+        self._merit, self._bounds, self._room, self._simulator = merit, bounds, room, simulator
+        self._clipping = Clipping(merit.derivatives, room, merit.give)
+        self._problem, self._start = merit.problem, merit.start
+
+    def run(self, may_lengthen: bool) -> Accepted | None:
+        end = self._shortened()
+        if self._simulator is None:
+            return end
+        if end is None and not self._start.on_pde:
+            if self._origin.on_pde:  # from there, the next direction is sure to lead down
+                return self._origin
+            return LineSearch(self._merit, self._bounds, self._room, None).run(False)
+        if end is None:
+            return None
+        return self._lengthened(end) if may_lengthen and end.length == 1 else end
+
+    def _at(self, length: float) -> tuple[Fields, bool]:
+        """The point, and whether the bounds have cut off much of the way to it."""
+        x, control = self._start.x.plus(self._merit.dx, length), self._problem.control
+        f = self._clipping.of(x.f)
+        return x._replace(f=f), control.norm(f - x.f) > _CLIPPED * control.norm(f - self._start.x.f)
+
+    def _shortened(self) -> Accepted | None:
+        length, best, lowest, curved = 1.0, None, np.inf, False
+        while length >= _SHORTEST:
+            x, clipped = self._at(length)
+            fit = self._merit.fit(x, values := self._problem.evaluate(x))
+            plain = Accepted(x, values, length, fit.strain, fit.energy, curved=curved)
+            trusted = best is None and fit.strain <= _TRUSTED
+            trusted &= self._simulator is None or (length > _SHORTEST_OFF_PDE and not clipped)
+            if trusted and (end := self._polished(plain, fit)) is not None:
+                return end
+            if self._simulator is not None and not (self._start.on_pde or self._origin.on_pde):
+                return None
+            end = self._candidate(plain) if fit.strain < _HOPELESS else None
+            rise = np.inf if end is None else self._value(end) - self._at_origin
+            if rise >= lowest and best is not None:
+                break
+            by_pde = self._blames_pde(fit)
+            if end is not None and rise <= -_SUFFICIENT * fit.energy:
+                best, lowest = end._replace(gain=-rise / (fit.energy * (1 / length - 0.5))), rise
+                if curved or by_pde or rise <= -_SATISFYING * fit.energy / length:
+                    break
+            elif trusted and self._is_bearable(fit, rise):
+                strayed = not rise <= max(fit.energy, self._unresolved)
+                return plain._replace(strain=1.0 if strayed else 0.5, strayed=strayed)
+            curved = by_pde or (self._simulator is not None and fit.strain <= _TRUSTED)
+            length *= 0.5 if best is not None or rise < 10 * fit.energy else 0.2
+        return best
+
+    def _is_bearable(self, fit: Fit, rise: float) -> bool:
+        """Going back to the PDE moves the state off its bounds, or is too inexact to tell."""
+        state = self._problem.state
+        held = largest(state.comm, np.abs(self._bounds.curvature.u) * ~state.border) > 0
+        return fit.strain < _BEARABLE and (held or rise <= self._unresolved)
+
+    @property
+    def _unresolved(self) -> float:
+        return _UNRESOLVED * abs(self._start.values.objective)
+
+    @staticmethod
+    def _blames_pde(fit: Fit) -> bool:
+        return fit.of_pde > min(fit.of_objective / 10, _TRUSTED)
+
+    def _polished(self, plain: Accepted, fit: Fit) -> Accepted | None:
+        """After one linear solve for the state. None if that is large at any node, or J leaps."""
+        if self._simulator is None or fit.remainder is None:
+            return plain
+        x, start, comm = plain.x, self._start, self._problem.state.comm
+        # The linear solve's own error counts too: where nothing is observed, it may be large.
+        dx = self._merit.dx
+        unsolved = start.values.gradient.p + self._merit.derivatives.gradient_change(dx.f, dx.u).p
+        unsolved -= (1 - self._reach) * start.values.gradient.p
+        change = self._simulator.state_change(start.x, fit.remainder + plain.length * unsolved)
+        size, moved, changed = (largest(comm, np.abs(u)) for u in (x.u, x.u - start.x.u, change))
+        if _POLISH * moved < changed <= _STANDING * size:
+            return plain  # only the multipliers move, as where all controls are held
+        if changed > _POLISH * moved:
+            return None
+        values = self._problem.evaluate(x := x._replace(u=x.u + change))
+        end = plain._replace(x=x, values=values)
+        rise = self._value(end) - self._value(Accepted(start.x, start.values))
+        passes = is_finite(self._problem, values) and rise <= _SETBACK * abs(start.values.objective)
+        return end if passes else None
+
+    def _candidate(self, plain: Accepted) -> Accepted | None:
+        """The point at which the merit function is compared."""
+        end = plain._replace(modelled=False)
+        if self._simulator is not None:
+            if (x := self._simulator.solve(plain.x, self._start.x.u)) is None:
+                return None
+            end = end._replace(x=x, values=self._problem.evaluate(x), on_pde=True)
+        return end if is_finite(self._problem, end.values) else None
+
+    def _value(self, end: Accepted) -> float:
+        return self._merit.value(end.x, end.values, self._bounds, self._simulator is not None)
+
+    @cached_property
+    def _origin(self) -> Accepted:
+        start = Accepted(self._start.x, self._start.values, 0.0, modelled=False, curved=True)
+        return start if self._start.on_pde else self._candidate(start) or start
+
+    @cached_property
+    def _at_origin(self) -> float:
+        return self._value(self._origin)
+
+    def _lengthened(self, end: Accepted) -> Accepted:
+        """A Hessian that was made convex stops the step short of where J stops falling."""
+        fall = end.values.objective - self._start.values.objective
+        if not fall < _UNBENT * self._merit.slope(end.x) < 0:
+            return end
+        for length in _LONGER:
+            longer = self._candidate(end._replace(x=self._at(length)[0]._replace(p=end.x.p)))
+            if longer is None or longer.values.objective >= end.values.objective:
+                break
+            end = longer
+        return end

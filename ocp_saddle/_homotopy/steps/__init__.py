@@ -1,0 +1,1 @@
+"""The two kinds of homotopy step: on an active set, and in the barrier."""

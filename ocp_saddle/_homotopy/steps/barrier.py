@@ -1,0 +1,176 @@
+"""The homotopy step with smoothed complementarity, for problems on which active sets conflict.
+
+The products s z are driven to zero by Mehrotra's predictor and corrector, and Gondzio's further
+correctors. Eliminating s and z adds z / s to the diagonal of the step's matrix, where the
+active-set step has its penalty, so the preconditioner stays the same.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.algebra import Array, dot, largest, ratio, total
+from ..._base.fields import Fields
+from ..._problem.held import pinned
+from ..iterate import Iterate, Slacks
+from ..search.line_search import Accepted
+from ..search.merit import BoundTerms
+from .slacks import SIDES, distances, likely_active, relative_gap, stiffness, with_barrier
+from .step import Rejected, Step, Taken
+
+_TO_BOUNDARY = 0.99  # of a slack or multiplier that one step may use up. More risks jamming
+_TO_BOUNDARY_IF_CUT = 0.9  # the same for a control whose step is cut off, and so is less sure
+# Of the linear solves. A corrector also removes the error of the one before, so each can be loose.
+_PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
+_LATE = 1e-6  # a relative gap, below which they are ten times as tight: the point may be the last
+_FASTEST = 0.02  # the least predicted share of the products that is believed
+_SLOWEST = 0.8  # and the most that a nonlinear problem keeps, or it might wander for ever
+_HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
+_HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
+_MORE_CORRECTORS = 4  # each lengthens the step, for one more solve
+_LONG_ENOUGH = 0.8  # a step length that needs none
+_NEIGHBOURHOOD = 10.0  # factor by which they let a product differ from its target
+
+
+class _Direction(NamedTuple):
+    dx: Fields
+    ds: list[Array]
+    dz: list[Array]
+    slope: Fields  # of the barrier function
+    targets: list[Array]
+
+
+class BarrierStep(Step):
+    def take(self, rtol: float) -> Taken | Rejected:
+        assert self._start.slacks is not None
+        self._slacks, self._pinned = self._start.slacks, pinned(self._problem)
+        self._prepare(with_barrier(self._damping_on(self._pinned), self._start), self._pinned)
+        late = relative_gap(self._problem, self._start) < _LATE
+        self._corrector_rtol = _CORRECTOR_RTOL / (10 if late else 1)
+        predictor = self._direction([0 * slacks.s for slacks in self._slacks], None)
+        if rejected := self._if_concave(predictor.dx):
+            return rejected
+        centre = self._centre(predictor)
+        # Mehrotra's second-order term presumes that the model holds.
+        pairs = zip(centre, predictor.ds, predictor.dz, strict=True)
+        share = (
+            0.0 if self._start.hindered or self._truncated else min(self._lengths(predictor, 1.0))
+        )
+        direction = self._direction([c - share * ds * dz for c, ds, dz in pairs], predictor)
+        if self._problem.linear_pde:
+            direction = self._lengthened(direction, centre)
+        return self._if_concave(direction.dx) or self._advance(direction)
+
+    def _direction(self, targets: list[Array], guess: _Direction | None) -> _Direction:
+        """Newton's step towards s z = target."""
+        start, state, damping = self._start, self._problem.state, self._damping
+        pairs = list(zip(self._slacks, targets, strict=True))
+        by_f, by_u = (np.sum(SIDES * (t - z * gap) / s, axis=0) for (s, z, gap), t in pairs)
+        by_u += start.nu * self._pinned.u
+        by_u += damping.penalty * (start.x.u - state.bound_at(self._pinned.u, start.x.u))
+        slope = Fields(by_f, by_u, np.zeros_like(by_u))
+        loads = start.values.gradient.plus(slope)
+        if guess is None:
+            dx = self._solve(loads, _PREDICTOR_RTOL)
+        elif self._truncated:  # a correction of that need not lead down
+            dx = self._solve(loads, self._corrector_rtol)
+        else:
+            dx = self._true_to_the_pde(loads, self._improved(loads, guess.dx, self._corrector_rtol))
+        moves = zip(self._slacks, dx[:2], strict=True)
+        ds = [(gap - SIDES * change) * (z > 0) for (_, z, gap), change in moves]
+        dz = [(t - z * change) / s - z for ((s, z, _), t), change in zip(pairs, ds, strict=True)]
+        return _Direction(dx, ds, dz, slope, targets)
+
+    def _length(self, values: list[Array], changes: list[Array], share: float) -> float:
+        """The part of a step in which no value loses more than `share` of itself."""
+        rates = [ratio(-dv, v).ravel() for v, dv in zip(values, changes, strict=True)]
+        return share / max(largest(self._comm, np.concatenate(rates)), share)
+
+    def _lengths(self, direction: _Direction, share: float) -> tuple[float, float]:
+        """For the slacks, and for the multipliers."""
+        primal = self._length([slacks.s for slacks in self._slacks], direction.ds, share)
+        return primal, self._length([slacks.z for slacks in self._slacks], direction.dz, share)
+
+    def _products(self, direction: _Direction, primal: float, dual: float) -> list[Array]:
+        triples = zip(self._slacks, direction.ds, direction.dz, strict=True)
+        return [(s + primal * ds) * (z + dual * dz) for (s, z, _), ds, dz in triples]
+
+    def _centre(self, predictor: _Direction) -> list[Array]:
+        """The products to aim at: the less the predictor achieves, the larger."""
+        now, predicted = (
+            total(self._comm, [np.sum(part) for part in self._products(predictor, *lengths)])
+            for lengths in ((0.0, 0.0), self._lengths(predictor, 1.0))
+        )
+        dx = predictor.dx
+        energy = self._lam * self._scales.primal_norm(dx) ** 2
+        if not self._problem.linear_quadratic:
+            by_f, by_u = self._derivatives.model_times(dx.f, dx.u)
+            energy += dot(self._comm, dx.f, by_f) + dot(self._comm, dx.u, by_u)
+        goal = max(now * max(predicted / now, _FASTEST) ** 2, _HELD_BACK * energy)
+        goal = min(
+            _SLOWEST * now if self._simulator else now,
+            max(goal, _HINDERED * now * self._start.hindered),
+        )
+        both = zip(self._slacks, (self._problem.control, self._problem.state), strict=True)
+        shares = [(z > 0) * nodes.lumped / nodes.volume for (_, z, _), nodes in both]
+        goal /= total(self._comm, [np.sum(share) for share in shares])
+        return [goal * share for share in shares]
+
+    def _lengthened(self, direction: _Direction, centre: list[Array]) -> _Direction:
+        """Gondzio's correctors: they mend the few products that would stop a longer step."""
+        for _ in range(_MORE_CORRECTORS):
+            lengths = self._lengths(direction, 1.0)
+            if min(lengths) > _LONG_ENOUGH:
+                break
+            hoped = self._products(direction, *(min(1.0, 1.5 * t + 0.3) for t in lengths))
+            targets = [
+                t + np.maximum(np.clip(sz, c / _NEIGHBOURHOOD, most) - sz, -most)
+                for t, sz, c in zip(direction.targets, hoped, centre, strict=True)
+                for most in [c * _NEIGHBOURHOOD]
+            ]
+            better = self._direction(targets, direction)
+            if sum(self._lengths(better, 1.0)) <= sum(lengths):
+                break
+            direction = better
+        return direction
+
+    def _advance(self, direction: _Direction) -> Taken | Rejected:
+        start, control, (on_f, on_u) = self._start, self._problem.control, self._slacks
+        reach, dual = self._lengths(direction, _TO_BOUNDARY)
+        curvature = Fields(stiffness(on_f), stiffness(on_u) + self._damping.penalty, 0 * start.x.p)
+        bounds, share = BoundTerms(direction.slope, curvature), _TO_BOUNDARY
+        if self._simulator is not None and not self._problem.linear_pde:
+            # The state follows the control anyway, so a few control nodes need not stop all others.
+            for_state = self._length([on_u.s], direction.ds[1:], _TO_BOUNDARY)
+            reach, share = for_state, _TO_BOUNDARY_IF_CUT if for_state > reach else share
+            bounds = bounds._replace(of_control=partial(self._logarithms, direction.targets[0]))
+        lower, upper = (start.x.f + share * (b - start.x.f) for b in (control.lower, control.upper))
+        end = self._search(direction.dx.scaled(reach), lambda: bounds, (lower, upper), reach=reach)
+        if end is None:
+            return Rejected()
+        iterate = self._finish(end, direction, reach * end.length, dual)
+        return Taken(iterate, direction.dx, end, self._stiffness(end), self._truncated, reach)
+
+    def _logarithms(self, targets: Array, f: Array) -> float:
+        """The change of the control's barrier. Its quadratic model fails on a step that is cut."""
+        s, z, _ = self._slacks[0]
+        kept = np.maximum(distances(self._problem.control, f)[0] / s, 1 - _TO_BOUNDARY)
+        return -total(self._comm, np.maximum(targets, 0.0) * (z > 0) * np.log(kept))
+
+    def _finish(self, end: Accepted, direction: _Direction, primal: float, dual: float) -> Iterate:
+        problem, (on_f, on_u) = self._problem, self._slacks
+        # The control's slacks are its distances, but for rounding.
+        s = np.maximum(distances(problem.control, end.x.f)[0], (1 - _TO_BOUNDARY) * on_f.s)
+        on_f = Slacks(s, on_f.z + dual * direction.dz[0], on_f.gap)
+        # The state's follow its return to the PDE, as far as they keep half of their size.
+        s, z = on_u.s + primal * direction.ds[1], on_u.z + dual * direction.dz[1]
+        returned = -SIDES * (end.x.u - self._start.x.u - primal * direction.dx.u) * (z > 0)
+        followed = np.maximum(returned, -s / 2)
+        on_u = Slacks(s + followed, z, (1 - primal) * on_u.gap + returned - followed)
+        nu = np.sum(SIDES * z, axis=0) - end.values.gradient.u * self._pinned.u
+        x, values, *_ = self._with_its_adjoint(end, nu)
+        active = likely_active(problem, (on_f, on_u), self._scales)
+        nu = -values.gradient.u * (active.u != 0)
+        hindered = not end.modelled or end.length < 1
+        return Iterate(x, x.p, nu, active, values, (on_f, on_u), end.on_pde, hindered)

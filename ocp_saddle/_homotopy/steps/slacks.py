@@ -1,0 +1,83 @@
+"""The barrier's variables: a slack s > 0 and a multiplier z > 0 for each finite bound."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base.algebra import Array, largest, total
+from ..._base.fields import ActiveSet, Nodes
+from ..._problem.held import NO_BOUND, pinned
+from ..._problem.protocol import Problem
+from ..._problem.scales import Scales
+from ..._step.blocks import Damping
+from ..iterate import Iterate, Slacks
+
+SIDES = np.array([[-1.0], [1.0]])  # the rows of Slacks: lower bound, upper bound
+_INSET = 0.1  # the most that a start is moved from a bound, as a share of the room between both
+
+
+def distances(nodes: Nodes, x: Array) -> tuple[Array, Array]:
+    """To each bound, and which bounds exist. Where two coincide there is no room for slacks."""
+    both = np.array([x - nodes.lower, nodes.upper - x])
+    exists = (np.abs(both) < NO_BOUND) & (nodes.lower < nodes.upper)
+    return np.where(exists, both, 1.0), exists
+
+
+def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float, warm: bool) -> Iterate:
+    """A start whose products s z are equal, and add up to about `gap`.
+
+    A `warm` one believes the iterate's multipliers, and so stays nearer to the bounds they hold.
+    """
+    control, state, x = problem.control, problem.state, iterate.x
+    gradient, moved, slacks = iterate.values.gradient, [], []
+    for nodes, at, slope, weight in (
+        (control, x.f, gradient.f * (iterate.active.f != 0), scales.w_f),
+        (state, x.u, -iterate.nu, scales.w_u),
+    ):
+        product, margin = gap * nodes.lumped / nodes.volume, np.sqrt(gap / (weight * nodes.volume))
+        margin = product / (product / margin + warm * np.maximum(-SIDES * slope, 0.0))
+        if nodes is control:  # which always keeps its bounds, as the forms may need that
+            inset = np.minimum(margin, _INSET * (control.upper - control.lower))
+            at, margin = np.clip(at, control.lower + inset[0], control.upper - inset[1]), 0.0
+        elif not warm:
+            margin = np.maximum(margin, largest(state.comm, np.abs(at - state.clip(at))))
+        room, exists = distances(nodes, at)
+        s = np.maximum(np.abs(room), margin) + (room == 0) * (nodes is control) * np.spacing(
+            np.abs(at)
+        )
+        moved.append(at)
+        slacks.append(Slacks(s, exists * product / s, (room - s) * exists))
+    x = x._replace(f=moved[0])
+    return Iterate(x, x.p, 0 * x.u, pinned(problem), problem.evaluate(x), (slacks[0], slacks[1]))
+
+
+def relative_gap(problem: Problem, iterate: Iterate) -> float:
+    """The sum of the products s z, over the objective."""
+    assert iterate.slacks is not None
+    gap = total(problem.state.comm, [np.sum(s * z) for s, z, _ in iterate.slacks])
+    return gap / max(abs(iterate.values.objective), gap * np.finfo(float).eps) if gap else 0.0
+
+
+def stiffness(slacks: Slacks) -> Array:
+    """z / s: what the two bounds add to the diagonal of the step's matrix."""
+    return np.asarray(np.sum(slacks.z / slacks.s, axis=0))
+
+
+def with_barrier(damping: Damping, iterate: Iterate) -> Damping:
+    assert iterate.slacks is not None
+    on_f, on_u = map(stiffness, iterate.slacks)
+    return replace(damping, f=damping.f + on_f, u=damping.u + on_u)
+
+
+def likely_active(problem: Problem, slacks: tuple[Slacks, Slacks], scales: Scales) -> ActiveSet:
+    """A bound counts as active where z / s outweighs the problem's own curvature."""
+    curvatures = (
+        scales.sharp_control_lambda * scales.w_f * problem.control.lumped,
+        scales.w_u / scales.sharp_state_lambda * problem.state.lumped,
+    )
+    sides = []
+    for (s, z, _), curvature, fixed in zip(slacks, curvatures, pinned(problem), strict=True):
+        lower, upper = z / s
+        side = np.sign(upper - lower) * (np.maximum(lower, upper) > curvature)
+        sides.append(side.astype(np.int8) + fixed)
+    return ActiveSet(*sides)

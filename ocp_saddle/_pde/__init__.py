@@ -1,0 +1,1 @@
+"""Solves with the PDE alone: Newton's method, and inverses of its operator K."""

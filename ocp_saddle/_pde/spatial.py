@@ -1,0 +1,80 @@
+"""A fixed approximate inverse of the PDE operator at one step, chosen by its anatomy."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import linalg
+from .._base.algebra import Array, add_diagonal, diagonal_of, is_symmetric, ratio, scale, times
+from .._base.fields import Nodes
+from .factors import CHOLMOD, Factors, quick_packages
+from .field_sweep import system_inverse
+from .on_arrays import OnArrays, applied_to
+
+# Unknowns of a system up to which it is factorised, by dimension. Multigrid for a system needs
+# several cycles to be applied twice in a row, and so pays only beyond these.
+_FACTORISED_SYSTEM = {1: 10**8, 2: 600_000, 3: 15_000}
+
+
+class Quality(NamedTuple):
+    factorise: bool = False
+    cycles: int = 1
+    sweeps: int = 1
+    squared: bool = True  # it is applied twice in a row, and not inside GMRES
+    symmetric: bool | None = None  # whether the matrix is, if that is known
+
+
+def factorises_system(state: Nodes) -> bool:
+    """Whether the operator is a system that is factorised from the start."""
+    if state.anatomy is None or state.anatomy.is_scalar:
+        return False
+    chosen = any("_pc_" in name and "adjoint_" in name for name in PETSc.Options().getAll())
+    return not chosen and state.layout.parts[0].sizes[1] <= _FACTORISED_SYSTEM[state.dimension]
+
+
+def spatial_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg.Inverse:
+    """`matrix` is K, or K + N, with a diagonal at the fixed nodes. It must outlive the inverse."""
+    if state.anatomy is not None and state.anatomy.any_tied:
+        return _Tied(matrix, state, quality._replace(symmetric=None))
+    return _untied_inverse(matrix, state, quality)
+
+
+def _untied_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg.Inverse:
+    symmetric = is_symmetric(matrix) if quality.symmetric is None else quality.symmetric
+    if quality.factorise or factorises_system(state):
+        # K alone may be so indefinite that it needs more pivoting than symmetric factors have.
+        pivoting = linalg.LU(matrix) if quality.factorise and not quality.squared else None
+        return Factors(matrix, symmetric, _packages(state), pivoting)
+    if state.anatomy is not None and not state.anatomy.is_scalar:
+        return system_inverse(matrix, state, quality.squared)
+    cycles, sweeps, dimension = quality.cycles, quality.sweeps, state.dimension
+    return linalg.AMG(matrix, cycles, sweeps, dimension=dimension, symmetric=symmetric)
+
+
+def _packages(state: Nodes) -> list[str]:
+    """A system's fronts are large enough for MUMPS, and a pressure needs its pivoting."""
+    if state.anatomy is None or state.anatomy.is_scalar:
+        return quick_packages(state.dimension, state.layout.parts[0].sizes[1], state.steps > 1)
+    return [] if state.anatomy.pressure.any() else [CHOLMOD]
+
+
+class _Tied(OnArrays):
+    """Rows of controlled Dirichlet nodes are diagonal. They go first, and the usual K is left."""
+
+    def __init__(self, matrix: PETSc.Mat, state: Nodes, quality: Quality) -> None:
+        super().__init__()
+        assert state.anatomy is not None
+        self._matrix, tied, diagonal = matrix, state.anatomy.tied, diagonal_of(matrix)
+        self._tied, self._on_tied = tied, np.sign(diagonal) * ratio(tied, np.abs(diagonal))
+        core = add_diagonal(scale(self.scope.own(matrix.copy()), ~tied, ~tied), diagonal * tied)
+        self.children[""] = _untied_inverse(core, state, quality)
+
+    def solve(self, load: Array, transpose: bool) -> Array:
+        matrix, inner = self._matrix, ~self._tied
+        rest = load if transpose else load - times(matrix, self._on_tied * load)
+        x = applied_to(
+            self.children[""], rest * inner, matrix.getSizes()[0], matrix.comm, transpose
+        )
+        x *= inner
+        return x + self._on_tied * (load - times(matrix, x, transpose=True) if transpose else load)

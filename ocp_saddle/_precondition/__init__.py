@@ -1,1 +1,0 @@
-"""The linear system of one homotopy step, its Schur approximations and its solver."""

@@ -1,0 +1,29 @@
+"""Which nodes the bounds hold, and with what force."""
+
+import numpy as np
+
+from .._base.fields import ActiveSet, Fields
+from .protocol import Problem
+
+NO_BOUND = 1e19  # a distance from which a bound stands for none, as 1e20 does in other optimisers
+
+
+def pinned(problem: Problem) -> ActiveSet:
+    """The nodes whose two bounds coincide."""
+    f, u = ((n.lower == n.upper).astype(np.int8) for n in (problem.control, problem.state))
+    return ActiveSet(f, u)
+
+
+def multipliers(problem: Problem, x: Fields, gradient: Fields) -> Fields:
+    """The part of the gradient that the bounds hold back, assembled. The last part is zero."""
+    f, u = (
+        np.where(((at >= n.upper) & (slope < 0)) | ((at <= n.lower) & (slope > 0)), -slope, 0.0)
+        for n, at, slope in zip((problem.control, problem.state), x[:2], gradient[:2], strict=True)
+    )
+    return Fields(f, u, np.zeros_like(x.p))
+
+
+def held_at_bounds(problem: Problem, x: Fields, gradient: Fields) -> ActiveSet:
+    """The nodes that are on a bound and pushed against it, or that have no room at all."""
+    pairs = zip(multipliers(problem, x, gradient)[:2], pinned(problem), strict=True)
+    return ActiveSet(*(np.where(m != 0, np.sign(m), fixed).astype(np.int8) for m, fixed in pairs))

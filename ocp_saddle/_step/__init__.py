@@ -1,0 +1,1 @@
+"""The linear system of one homotopy step, its Schur approximations and its solvers."""

@@ -1,0 +1,1 @@
+"""The block orders in which the matrix of a step is tridiagonal."""

@@ -1,0 +1,1 @@
+"""The measured test for convergence, which every outer method must pass."""
