@@ -11,14 +11,13 @@ from petsc4py import PETSc
 
 from .. import linalg
 from .._base.algebra import Scope, diagonal_of, map_entries, times
+from .._plan.limits import needs_dense_kernels
 from ..linalg._solvers import KspInverse, has_package
 from .on_arrays import applied_to
 
 CHOLMOD, PETSC = "cholmod", "petsc"
 # The probe's backward error in any row. Less pivots more often; more lets digits be lost unseen.
 _STABLE = 1e-12
-# Unknowns in 2D. PETSc has no dense kernels, and beyond these loses more than its solves gain.
-_MOST_WITHOUT_KERNELS = 150_000
 
 
 class _Unpivoted(KspInverse):
@@ -102,6 +101,6 @@ class Factors(linalg.Inverse):
 
 def quick_packages(dimension: int, size: int, is_swept: bool = False) -> list[str]:
     """For a scalar field. CHOLMOD factorises faster; PETSc substitutes faster, as sweeps need."""
-    if dimension == 3 or size > _MOST_WITHOUT_KERNELS:
+    if needs_dense_kernels(dimension, size):
         return [CHOLMOD]
     return [PETSC] if is_swept else [CHOLMOD, PETSC]

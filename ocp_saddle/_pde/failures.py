@@ -5,18 +5,10 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from .._base.fields import Fields, Nodes
+from .._base.fields import Fields
 from ..linalg._errors import python_errors_unwrapped
 
-# State nodes, by dimension. Beyond these, factorising a scalar operator takes several gigabytes.
-FACTORISABLE = {1: 10**8, 2: 2 * 10**6, 3: 150_000}
 _NUMERICAL_ERRORS = (71, 72, 76, 77, 81, 82, 91)  # PETSc's codes: zero pivots, NaN, no convergence
-
-
-def is_factorisable(state: Nodes) -> bool:
-    """Whether the PDE operator of one step is. A node of a system counts for its denser rows."""
-    widest = 1 if state.anatomy is None else max(state.anatomy.widths)
-    return state.count / state.steps * widest <= FACTORISABLE[state.dimension]
 
 
 class InnerFailure(Exception):

@@ -26,7 +26,8 @@ from .._base.algebra import (
     times,
     total,
 )
-from .failures import FACTORISABLE, InnerFailure, numerical_failures
+from .._plan.limits import Size
+from .failures import InnerFailure, numerical_failures
 
 # A defect of this share of its row's terms is rounding. Less would fail on rows with many terms.
 _ROUNDING = 100 * EPSILON
@@ -121,7 +122,8 @@ class _Solver:
         if chosen or total(self._comm, diagonal_of(K) <= 0) == 0:
             self._prefix = "forward_"
             yield self._scope.own(_Gmres(K, 1, 1, dimension=dimension, symmetric=is_symmetric(K)))
-        if K.getSize()[0] > FACTORISABLE[dimension]:
+        rows = K.getSize()[0]
+        if not Size(dimension=dimension, unknowns=rows, free=rows).is_factorisable:
             raise Unsolved(
                 "multigrid finds no solution, and the matrix is too large to factorise unasked. "
                 "The PDE may be indefinite or singular: the PETSc options forward_pc_type and "

@@ -18,7 +18,8 @@ from .._base.algebra import (
     total,
 )
 from .._base.fields import Nodes
-from .failures import InnerFailure, is_factorisable, numerical_failures
+from .._plan.limits import is_factorisable
+from .failures import InnerFailure, numerical_failures
 from .on_arrays import applied_to
 from .spatial import Quality
 from .sweeps import Sweep, pde_inverse

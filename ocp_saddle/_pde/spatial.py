@@ -8,13 +8,10 @@ from petsc4py import PETSc
 from .. import linalg
 from .._base.algebra import Array, add_diagonal, diagonal_of, is_symmetric, ratio, scale, times
 from .._base.fields import Nodes
+from .._plan.limits import factorises_system
 from .factors import CHOLMOD, Factors, quick_packages
 from .field_sweep import system_inverse
 from .on_arrays import OnArrays, applied_to
-
-# Unknowns of a system up to which it is factorised, by dimension. Multigrid for a system needs
-# several cycles to be applied twice in a row, and so pays only beyond these.
-_FACTORISED_SYSTEM = {1: 10**8, 2: 600_000, 3: 15_000}
 
 
 class Quality(NamedTuple):
@@ -23,14 +20,6 @@ class Quality(NamedTuple):
     sweeps: int = 1
     squared: bool = True  # it is applied twice in a row, and not inside GMRES
     symmetric: bool | None = None  # whether the matrix is, if that is known
-
-
-def factorises_system(state: Nodes) -> bool:
-    """Whether the operator is a system that is factorised from the start."""
-    if state.anatomy is None or state.anatomy.is_scalar:
-        return False
-    chosen = any("_pc_" in name and "adjoint_" in name for name in PETSc.Options().getAll())
-    return not chosen and state.layout.parts[0].sizes[1] <= _FACTORISED_SYSTEM[state.dimension]
 
 
 def spatial_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg.Inverse:

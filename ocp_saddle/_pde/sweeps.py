@@ -13,10 +13,11 @@ from .._base.algebra import Array, diagonal_of, ratio, structure_of
 from .._base.fields import Nodes
 from .._base.stacked import tiles_of
 from .._base.tiles import Product
+from .._plan.limits import factorises_system
 from .feedback import Feedback, Levers
 from .on_arrays import OnArrays
 from .sharing import SharedInverses
-from .spatial import Quality, factorises_system, spatial_inverse
+from .spatial import Quality, spatial_inverse
 
 
 def pde_inverse(

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.algebra import EPSILON
-from .._pde.spatial import factorises_system
+from .._plan.limits import factorises_system
 from .._problem.derivatives import Linearisation
 
 _PER_DIGIT = 3.0  # iterations that MINRES needs with the factors, each at about the same price

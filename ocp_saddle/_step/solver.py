@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from .. import linalg
 from .._base.algebra import Array, Scope, dot, log_stage, total
 from .._base.fields import ActiveSet, Fields
-from .._pde.failures import InnerFailure, is_factorisable, numerical_failures
+from .._pde.failures import InnerFailure, numerical_failures
 from .._pde.on_arrays import applied
-from .._pde.spatial import factorises_system
+from .._plan.limits import factorises_system, is_factorisable
 from .._problem.derivatives import Linearisation
 from .._problem.scales import Scales
 from .blocks import Damping, StepBlocks

@@ -16,7 +16,7 @@ from ocp_saddle._discrete.compat.fem import assemble_matrix
 from ocp_saddle._discrete.compat.jit import compile_form
 from ocp_saddle._discrete.input.dirichlet import dirichlet_data
 from ocp_saddle._discrete.spaces.values import owned
-from ocp_saddle._pde import linear_system as _linear_system
+from ocp_saddle._plan import limits
 from ocp_saddle.linalg._options import options
 
 DEFAULTS = {
@@ -139,7 +139,7 @@ def test_resonance_is_refused(equation):
 
 
 def test_only_what_multigrid_cannot_solve_is_factorised(equation, monkeypatch):
-    monkeypatch.setitem(_linear_system.FACTORISABLE, 2, 0)
+    monkeypatch.setitem(limits._FACTORISABLE, 2, 0)
     assert equation.solve(False, penalty=1e9, wall=1.0).max() == pytest.approx(1.0736, abs=1e-3)
     with pytest.raises(ocp.Error, match="too large to factorise"):
         equation.solve(reaction=-6000.0)

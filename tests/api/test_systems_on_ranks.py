@@ -9,7 +9,7 @@ from ufl import div, dot, grad, inner
 
 import ocp_saddle as ocp
 from ocp_saddle._discrete.compat.jit import compile_form
-from ocp_saddle._pde import spatial
+from ocp_saddle._plan import limits
 from ocp_saddle.geometry import unit_square
 
 # isort: split
@@ -78,7 +78,7 @@ def test_the_direct_solver_agrees(name):
 def test_multigrid_for_systems_finds_the_same_optimum(name, monkeypatch):
     domain = unit_square(1 / 8)
     factorised = BUILDS[name](domain).solve()
-    monkeypatch.setitem(spatial._FACTORISED_SYSTEM, 2, 0)
+    monkeypatch.setitem(limits._FACTORISED_SYSTEM, 2, 0)
     result = BUILDS[name](domain).solve()
     assert not any("of a size at which" in note for note in result.notes)
     assert result.objective == pytest.approx(factorised.objective, rel=1e-7)

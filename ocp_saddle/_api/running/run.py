@@ -14,7 +14,7 @@ from ..._discrete.model.model import Model
 from ..._homotopy.loop import Homotopy, Start
 from ..._io.progress import Progress, describe_solver
 from ..._pde.failures import Interrupted
-from ..._pde.spatial import factorises_system
+from ..._plan.limits import factorises_system
 from ..._step.orders.lifted import Lifted
 from ..._step.solver import StepSolver
 from ..._verdict.method import Verdict

@@ -14,10 +14,10 @@ from petsc4py import PETSc
 from ..._base.algebra import Array, Scope, dot, ratio, times, total
 from ..._base.explicit import is_exact
 from ..._base.fields import Fields
-from ..._pde.failures import CurvesDownwards, InnerFailure, Interrupted, is_factorisable
+from ..._pde.failures import CurvesDownwards, InnerFailure, Interrupted
 from ..._pde.on_arrays import applied
 from ..._pde.solver import PdeSolver
-from ..._pde.spatial import factorises_system
+from ..._plan.limits import factorises_system, is_factorisable
 from ..._problem.derivatives import Linearisation
 from ..._problem.scales import Scales
 from ..blocks import StepBlocks

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.algebra import Array, Scope, map_entries, ratio, times
-from ..._pde.spatial import factorises_system
+from ..._plan.limits import factorises_system
 from ..blocks import StepBlocks
 
 _CROSSOVER_ROUNDS = 6  # each halves the error in the logarithm, and costs two global sums

@@ -1,0 +1,1 @@
+"""Which method runs when. `choose.plan` decides, from plain facts and with no solve."""
