@@ -18,7 +18,7 @@ from .._discrete.input.dirichlet import dirichlet_data
 from .._discrete.input.integrals import with_fixed_measures
 from .._discrete.spaces.describe import appears_in
 from .._discrete.spaces.values import assemble_vector, write
-from .._pde.linear_system import Unsolved, solve_system
+from .._pde.verified import Unsolved, solve_system
 
 
 def solve_linear(pde: ufl.Form, unknown: fem.Function, bcs: Iterable[Any] = ()) -> None:

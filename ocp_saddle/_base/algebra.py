@@ -17,6 +17,9 @@ EPSILON = float(np.finfo(float).eps)
 # A matrix counts as symmetric up to this relative defect. A smaller one would be tripped by the
 # rounding of assembly, and a larger one would miss weak convection.
 _ASYMMETRY = 1e-10
+# On one rank, up to this many values are copied into a kept Vec. Beyond, a new Vec is cheaper.
+_MOST_COPIED = 5000
+_spare_vectors: dict[object, list[tuple[PETSc.Vec, PETSc.Vec]]] = {}
 
 
 class Scope(ExitStack):
@@ -57,22 +60,39 @@ def structure_of(matrix: PETSc.Mat) -> Structured | None:
     return context if isinstance(context, Structured) else None
 
 
+def summed(comm: MPI.Comm, values: Any) -> Array:
+    """The sum over all ranks, entry by entry, as a new array of floats."""
+    sums = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, sums)
+    return sums
+
+
 def total(comm: MPI.Comm, values: Any) -> float:
-    return float(comm.allreduce(float(np.sum(values))))
+    own = float(values.sum() if isinstance(values, np.ndarray) else np.sum(values))
+    return own if comm.size == 1 else float(summed(comm, [own])[0])
 
 
 def largest(comm: MPI.Comm, values: Array) -> float:
-    return float(comm.allreduce(float(np.max(values, initial=0.0)), op=MPI.MAX))
+    """At least zero, and NaN if any value is."""
+    own = float(np.maximum.reduce(values, axis=None, initial=0))
+    if comm.size == 1:
+        return own
+    pair = np.array([0.0, 1.0] if np.isnan(own) else [own, 0.0])  # MPI_MAX is undefined on NaN
+    comm.Allreduce(MPI.IN_PLACE, pair, op=MPI.MAX)
+    return np.nan if pair[1] else float(pair[0])
 
 
 def dot(comm: MPI.Comm, x: Array, y: Array) -> float:
-    return float(comm.allreduce(float(x @ y)))
+    own = float(x @ y)
+    return own if comm.size == 1 else float(summed(comm, [own])[0])
 
 
 def root_mean_square(comm: MPI.Comm, values: Array, counted: Array) -> float:
     """Over the entries where `counted` is true."""
     chosen = values[counted]
-    return float(np.sqrt(dot(comm, chosen, chosen) / max(comm.allreduce(len(chosen)), 1)))
+    squares, count = summed(comm, [chosen @ chosen, len(chosen)])
+    return float(np.sqrt(squares / max(count, 1)))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -90,12 +110,37 @@ def as_vec(values: Array, sizes: tuple[int, int], comm: Any) -> Iterator[PETSc.V
         vector.destroy()
 
 
+def _serial_vector(size: int) -> PETSc.Vec:
+    return PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
+
+
+def image_of(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], object],
+    values: Array,
+    sizes: tuple[tuple[int, int], tuple[int, int]],
+    comm: Any,
+) -> Array:
+    """The y that `operation(x, y)` writes for x = values. `sizes` are those of y and of x."""
+    rows, columns = sizes
+    if comm.size > 1 or max(rows[0], columns[0]) > _MOST_COPIED:
+        result = np.zeros(rows[0])
+        with as_vec(values, columns, comm) as x, as_vec(result, rows, comm) as y:
+            operation(x, y)
+        return result
+    if len(values) != columns[0]:
+        raise ValueError(f"{len(values)} values for {columns[0]} columns")
+    spare = _spare_vectors.setdefault(sizes, [])  # a list, as `operation` may call this function
+    x, y = spare.pop() if spare else (_serial_vector(n) for n in (columns[0], rows[0]))
+    x.array_w[:] = values
+    operation(x, y)
+    spare.append((x, y))
+    return y.array_r.copy()
+
+
 def times(matrix: PETSc.Mat, values: Array, *, transpose: bool = False) -> Array:
-    rows, columns = matrix.getSizes()[:: -1 if transpose else 1]
-    result = np.empty(rows[0])
-    with as_vec(values, columns, matrix.comm) as x, as_vec(result, rows, matrix.comm) as y:
-        (matrix.multTranspose if transpose else matrix.mult)(x, y)
-    return result
+    if transpose:
+        return image_of(matrix.multTranspose, values, matrix.getSizes()[::-1], matrix.comm)
+    return image_of(matrix.mult, values, matrix.getSizes(), matrix.comm)
 
 
 def row_sums(matrix: PETSc.Mat) -> Array:

@@ -1,29 +1,68 @@
 """The exact inverse by the quickest factorisation that a probe finds to be stable.
 
 On one rank, MUMPS spends most of a substitution on the bookkeeping of its many small fronts.
-CHOLMOD and PETSc's own factors are several times as quick, but they do not pivot.
+CHOLMOD and PETSc's own factors are several times as quick, but they do not pivot. UMFPACK does.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Scope, diagonal_of, map_entries, times
+from .._base.algebra import (
+    EPSILON,
+    Array,
+    Scope,
+    diagonal_of,
+    largest,
+    map_entries,
+    ratio,
+    row_sums,
+    times,
+)
 from .._plan.limits import needs_dense_kernels
+from ..linalg._options import library
 from ..linalg._solvers import KspInverse, has_package
-from .on_arrays import applied_to
+from .failures import InnerFailure, numerical_failures
+from .on_arrays import applied
 
-CHOLMOD, PETSC = "cholmod", "petsc"
+CHOLMOD, PETSC, UMFPACK = "cholmod", "petsc", "umfpack"
 # The probe's backward error in any row. Less pivots more often; more lets digits be lost unseen.
 _STABLE = 1e-12
+# The condition number from which a matrix counts as singular: a solution then has no right digit.
+_SINGULAR = 0.1 / EPSILON
 
 
-class _Unpivoted(KspInverse):
+@contextmanager
+def _threads_as_asked() -> Iterator[None]:
+    """CHOLMOD starts four threads even under OMP_NUM_THREADS=1, which doubles its processor time.
+    OMP_THREAD_LIMIT would stop that, but is read only when OpenMP's library loads."""
+    if not hasattr(library, "omp_set_max_active_levels") or library.omp_get_max_threads() > 1:
+        yield
+        return
+    levels = library.omp_get_max_active_levels()
+    library.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        library.omp_set_max_active_levels(levels)
+
+
+class _Quick(KspInverse):
     def __init__(self, matrix: PETSc.Mat, symmetric: bool, package: str) -> None:
-        super().__init__(matrix, symmetric=symmetric)
+        super().__init__(matrix, symmetric=symmetric and package != UMFPACK)
         self._package = package
+
+    def set_up(self, prefix: str) -> None:
+        with _threads_as_asked():
+            super().set_up(prefix)
+
+    def refresh(self) -> None:
+        with _threads_as_asked():
+            super().refresh()
 
     def _defaults(self) -> dict[str, object]:
         chosen: dict[str, object] = {
@@ -31,61 +70,99 @@ class _Unpivoted(KspInverse):
             "pc_type": "cholesky" if self._symmetric else "lu",
             "pc_factor_mat_solver_type": self._package,
         }
-        if self._package == CHOLMOD:
-            return chosen | {"mat_cholmod_print": 0}
-        return chosen | self._zero_pivot("") | {"pc_factor_mat_ordering_type": "nd"}
+        if self._package == PETSC:
+            return chosen | self._zero_pivot("") | {"pc_factor_mat_ordering_type": "nd"}
+        if self._package == UMFPACK:  # finite elements give a symmetric pattern
+            return chosen | {"mat_umfpack_strategy": "symmetric"}
+        return chosen | {"mat_cholmod_print": 0}
 
 
 class Factors(linalg.Inverse):
-    """By the first of `packages` that serves, and else by `pivoting`."""
+    """By the first of `packages` that is stable, and else by `pivoting`."""
 
     def __init__(
         self,
         matrix: PETSc.Mat,
         symmetric: bool,
         packages: Sequence[str],
-        pivoting: linalg.Inverse | None = None,
+        pivoting: KspInverse | None = None,
     ) -> None:
         self._matrix, self._symmetric, self._packages = matrix, symmetric, packages
         self._chosen = pivoting or (linalg.Cholesky if symmetric else linalg.LU)(matrix)
         self._is_set_up = False
+        self._probed: tuple[float, float] | None = None
 
     def set_up(self, prefix: str) -> None:
         if self._is_set_up:
             return
-        self._is_set_up = True
+        self._is_set_up, pivoting = True, self._chosen
         for package in self._candidates(prefix):
-            inverse = _Unpivoted(self._matrix, self._symmetric, package)
-            if self._is_stable(inverse, prefix):
-                self._chosen = inverse
-                return
-            inverse.destroy()
-        self._chosen.set_up(prefix)
+            self._chosen, self._probed = _Quick(self._matrix, self._symmetric, package), None
+            try:
+                self._chosen.set_up(prefix)
+                if self.backward_error <= _STABLE:
+                    return
+            except PETSc.Error:  # these packages are serial, so no other rank waits
+                pass
+            self._chosen.destroy()
+        self._chosen, self._probed = pivoting, None
+        pivoting.set_up(prefix)
+
+    def refresh(self) -> bool:
+        """Factorise the matrix's new values in the old order. False if the result is less stable
+        than before, as it is if the matrix has lost its symmetry."""
+        allowed, self._probed = max(_STABLE, 100 * self.backward_error), None
+        try:
+            with numerical_failures():
+                self._chosen.refresh()
+        except InnerFailure:
+            return False
+        return self.backward_error <= (_STABLE if isinstance(self._chosen, _Quick) else allowed)
+
+    @property
+    def backward_error(self) -> float:
+        """max_i |A x - b|_i / (|A| |x| + |b|)_i for a random b. Infinite after a failure."""
+        self._probed = self._probed or self._probe()
+        return self._probed[0]
+
+    @property
+    def is_singular(self) -> bool:
+        self._probed = self._probed or self._probe()
+        return not self._probed[1] < _SINGULAR
 
     def _candidates(self, prefix: str) -> list[str]:
         is_users = any(name.startswith(prefix) for name in PETSc.Options().getAll())
-        if is_users or self._matrix.getType() != "seqaij":
+        if is_users or self._matrix.getType() != "seqaij" or not self._matrix.getSize()[0]:
             return []
         diagonal = diagonal_of(self._matrix)
-        if not (len(diagonal) and np.all(diagonal != 0)):
-            return []
-        may_be_definite = self._symmetric and np.all(diagonal > 0) and has_package("suitesparse")
-        return [package for package in self._packages if package != CHOLMOD or may_be_definite]
+        may_serve = {
+            CHOLMOD: self._symmetric and np.all(diagonal > 0) and has_package(CHOLMOD),
+            PETSC: np.all(diagonal != 0),
+            UMFPACK: has_package(UMFPACK),
+        }
+        return [package for package in self._packages if may_serve[package]]
 
-    def _is_stable(self, inverse: linalg.Inverse, prefix: str) -> bool:
-        matrix = self._matrix
-        units = np.abs(diagonal_of(matrix)) ** -0.5
-        load = times(matrix, units * np.random.default_rng(0).uniform(-1, 1, len(units)))
-        try:
-            inverse.set_up(prefix)
-            x = applied_to(inverse, load, matrix.getSizes()[0], matrix.comm, transpose=False)
-        except PETSc.Error:
-            return False
-        if not np.all(np.isfinite(x)):
-            return False
-        with Scope() as scope:
-            terms = times(scope.own(map_entries(np.abs, matrix)), np.abs(x)) + np.abs(load)
-        return bool(np.all(np.abs(times(matrix, x) - load) <= _STABLE * terms))
+    @cached_property
+    def _noise(self) -> Array:
+        generator = np.random.default_rng(self._matrix.comm.rank)
+        return generator.uniform(-1, 1, self._matrix.getLocalSize()[0])
+
+    def _probe(self) -> tuple[float, float]:
+        """The backward error, and a lower bound on the equilibrated matrix's condition number."""
+        matrix, comm = self._matrix, self._matrix.comm.tompi4py()
+        with Scope() as scope, np.errstate(all="ignore"):
+            magnitudes = scope.own(map_entries(np.abs, matrix))
+            rows, units = _equilibration(magnitudes)
+            load = rows * self._noise
+            x = applied(self._chosen, load, matrix)
+            if not 0 < (growth := largest(comm, np.abs(x) / units)) < np.inf:
+                return np.inf, np.inf
+            terms = times(magnitudes, np.abs(x)) + np.abs(load)
+            error = largest(comm, ratio(np.abs(times(matrix, x) - load), terms))
+            if growth**2 > _SINGULAR:  # a random load has only a small share of a null vector
+                x = applied(self._chosen, rows * x / (units * growth), matrix)
+                growth = largest(comm, np.abs(x) / units)
+        return error, growth
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.set_up("inverse_")
@@ -97,6 +174,14 @@ class Factors(linalg.Inverse):
 
     def _children(self) -> Mapping[str, linalg.Inverse]:
         return {"": self._chosen}
+
+
+def _equilibration(magnitudes: PETSc.Mat) -> tuple[Array, Array]:
+    """Sizes r of the equations and c of the unknowns: diag(r)^-1 |A| diag(c) has row sums of one,
+    and column sums near one."""
+    columns = times(magnitudes, ratio(1.0, row_sums(magnitudes)), transpose=True)
+    units = 1 / np.where(columns > 0, columns, 1.0)
+    return times(magnitudes, units), units
 
 
 def quick_packages(dimension: int, size: int, is_swept: bool = False) -> list[str]:

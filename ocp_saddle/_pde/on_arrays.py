@@ -3,28 +3,24 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 
-import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Array, Scope, as_vec
+from .._base.algebra import Array, Scope, image_of
 
 
 def applied_to(
     inverse: linalg.Inverse, load: Array, sizes: tuple[int, int], comm: object, transpose: bool
 ) -> Array:
-    image = np.zeros(len(load))
-    with as_vec(load, sizes, comm) as b, as_vec(image, sizes, comm) as x:
-        (inverse.apply_transpose if transpose else inverse.apply)(b, x)
-    return image
+    operation = inverse.apply_transpose if transpose else inverse.apply
+    return image_of(operation, load, (sizes, sizes), comm)
 
 
-def applied(inverse: linalg.Inverse, load: Array, like: PETSc.Mat) -> Array:
+def applied(
+    inverse: linalg.Inverse, load: Array, like: PETSc.Mat, transpose: bool = False
+) -> Array:
     """To an array with the row layout of `like`."""
-    image, layout = np.zeros_like(load), like.getSizes()[0]
-    with as_vec(load, layout, like.comm) as b, as_vec(image, layout, like.comm) as x:
-        inverse.apply(b, x)
-    return image
+    return applied_to(inverse, load, like.getSizes()[0], like.comm, transpose)
 
 
 class OnArrays(linalg.Inverse):

@@ -31,7 +31,7 @@ class Polynomial(OnArrays):
         super().__init__()
         self._matrix, self._comm = matrix, matrix.comm.tompi4py()
         self._weights, self._groups, self._accuracy = weights, groups, accuracy
-        self.children[""] = self._sweep = sweep
+        self.children[""] = self.sweep = sweep
         self._recurrence, self._coefficients = np.zeros((1, 0)), np.zeros(0)
 
     def set_up(self, prefix: str) -> None:
@@ -45,11 +45,11 @@ class Polynomial(OnArrays):
     def _probe(self) -> Array:
         noise = np.random.default_rng(self._comm.rank).standard_normal((2, len(self._weights)))
         rough = noise[0] / np.sqrt(self._weights)
-        smooth = self._sweep.solve(noise[1] * np.sqrt(self._weights) * self._groups[0], False)
+        smooth = self.sweep.solve(noise[1] * np.sqrt(self._weights) * self._groups[0], False)
         return self._unit(sum(self._unit(x * own) for x in (rough, smooth) for own in self._groups))
 
     def _next(self, x: Array, transpose: bool) -> Array:
-        return self._sweep.solve(times(self._matrix, x, transpose=transpose), transpose)
+        return self.sweep.solve(times(self._matrix, x, transpose=transpose), transpose)
 
     def _fit(self, probe: Array) -> None:
         """Arnoldi's method."""
@@ -74,7 +74,7 @@ class Polynomial(OnArrays):
 
     def solve(self, load: Array, transpose: bool) -> Array:
         H, basis = self._recurrence, np.empty((len(self._coefficients), len(load)))
-        basis[0] = self._sweep.solve(load, transpose)
+        basis[0] = self.sweep.solve(load, transpose)
         for k in range(1, len(basis)):
             basis[k] = (self._next(basis[k - 1], transpose) - H[:k, k - 1] @ basis[:k]) / H[
                 k, k - 1

@@ -1,132 +1,303 @@
-"""Solves with the linearised PDE alone: for the first state, and to measure the scales."""
+"""Solves with the linearised PDE alone, K x = b: by multigrid, and where that fails by factors."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
 from .._base.algebra import (
+    EPSILON,
     Array,
     Scope,
     add_diagonal,
-    as_vec,
     diagonal_of,
+    dot,
     is_symmetric,
+    largest,
     log_stage,
     map_entries,
+    root_mean_square,
     row_sums,
+    structure_of,
     times,
     total,
 )
 from .._base.fields import Nodes
-from .._plan.limits import is_factorisable
+from .._plan.limits import factorises_system, is_factorisable
+from .factors import Factors
 from .failures import InnerFailure, numerical_failures
-from .on_arrays import applied_to
+from .krylov import Krylov
+from .on_arrays import applied
+from .polynomial import Polynomial
 from .spatial import Quality
 from .sweeps import Sweep, pde_inverse
 
-# Of the diagonal. It makes a singular K invertible, and hides eigenvalues that are smaller still.
+# A defect of this share of its row's terms is rounding. Less would fail on rows with many terms.
+ROUNDING = 100 * EPSILON
+# The share of the load that rounding may leave as a residual. More accepts a singular K's answers,
+# and less refuses those of high contrasts.
+_MOST_ROUNDING = 1e-4
+# Added to the diagonal, as a share of each row's size, where K is or may be singular. It hides
+# eigenvalues that are smaller still.
 _SHIFT = 1e-13
-# GMRES iterations. More are spent on a multigrid that fails; fewer factorise one that is just slow.
-_PATIENCE = 40
-_FACTORISED_PATIENCE = 3  # the same after a factorisation, where they only refine
+# Krylov iterations for an estimate, and for a solution. More are spent on a multigrid that fails;
+# fewer factorise where multigrid is just slow.
+_PATIENCE, _FULL_PATIENCE = 40, 400
+_REFINEMENTS = 3  # the iterations of an estimate after a factorisation
+# The backward error of factors up to which one substitution is a solution. Less iterates more.
+_EXACT = 1e-10
+# An earlier K's multigrid is kept while it needs at most this many times its first iterations.
+# Set-up costs about as much as one solve.
+_SLOWDOWN = 1.3
 
 
-class PdeSolver(Scope):
-    """GMRES with multigrid on the true residual. Where that fails, K is factorised."""
+class LinearSolver(Scope, ABC):
+    """For a matrix whose rows and columns are zero where `free` is false. All is collective."""
 
-    def __init__(self, K: PETSc.Mat, state: Nodes, factorise: bool = False) -> None:
-        """K is copied. Its Dirichlet rows and columns must be zero."""
+    _krylov_prefix: str
+
+    def __init__(self, K: PETSc.Mat, free: Array, factorise: bool, factorisable: bool) -> None:
+        """K is copied."""
         super().__init__()
-        self._state, self._symmetric = state, is_symmetric(K)
-        with Scope() as scope:
-            sizes = row_sums(scope.own(map_entries(np.abs, K)))
-        self.row_sizes = sizes = np.where(sizes > 0, sizes, state.typical(sizes) or 1.0)
-        self._sign = np.copysign(1.0, total(state.comm, np.sign(diagonal_of(K))))
+        self._free, self._factorisable = free, factorisable
+        self._comm, self._sizes = K.comm.tompi4py(), K.getSizes()[0]
+        self.factorised = factorise and factorisable
+        self.iterations = 0  # of the last Krylov solve
         self._matrix = self.own(K.copy())
-        self._matrix.scale(self._sign)
-        add_diagonal(self._matrix, sizes * np.where(self._state.free, _SHIFT, 1.0))
-        self._weights = 1 / sizes
+        self._built = self.own(Scope())  # holds the inverse, and the matrix that it inverts
         self._inverse: linalg.Inverse | None = None
-        self.factorised = factorise and self._factorisable
+        self._krylovs: dict[tuple[str, bool, bool], Krylov] = {}
+        self._is_stale = self._is_exact = self._is_singular = self._is_definite = False
+        self._is_shifted, self._pace = False, 0.0  # pace: iterations for each digit
+        self._take_values()
+
+    @abstractmethod
+    def _make_inverse(self, matrix: PETSc.Mat, symmetric: bool) -> linalg.Inverse:
+        """Set up, and owned by `_built`."""
 
     @property
-    def _factorisable(self) -> bool:
-        return is_factorisable(self._state)
+    @abstractmethod
+    def _has_factors(self) -> bool:
+        """Whether `_make_inverse` returns Factors."""
+
+    def refresh(self, K: PETSc.Mat) -> None:
+        """Take the values of a sparse K that has the first one's pattern. The next solve reuses
+        the factors' ordering, or the whole multigrid for as long as that stays quick."""
+        K.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.__dict__.pop("_magnitudes", None)
+        self._take_values()
+        self._is_stale, self._is_exact = True, False
+
+    def _take_values(self) -> None:
+        """Multigrid wants a positive diagonal, and has absolute thresholds."""
+        diagonal = diagonal_of(self._matrix)
+        peak = largest(self._comm, np.abs(diagonal))
+        unit = 2.0 ** -round(np.log2(peak)) if 0 < peak < np.inf else 1.0
+        self._factor = -unit if total(self._comm, np.sign(diagonal)) < 0 else unit
+        self._matrix.scale(self._factor)
+        add_diagonal(self._matrix, 1.0 * ~self._free)
+        self._load_factors = self._factor * self._free
+
+    @cached_property
+    def _magnitudes(self) -> Array:
+        """The row sums of |matrix|, and a typical one for an empty row."""
+        with Scope() as scope:
+            sums = row_sums(scope.own(map_entries(np.abs, self._matrix))) * self._free
+        return np.where(sums > 0, sums, root_mean_square(self._comm, sums, self._free) or 1.0)
+
+    @property
+    def row_sizes(self) -> Array:
+        """The row sums of |K|."""
+        return self._magnitudes / abs(self._factor)
 
     def solve(self, load: Array, rtol: float, *, transpose: bool = False) -> Array:
-        """K^-1 load, or K^-T load: to `rtol`, or else as well as can be had."""
-        load = self._sign * load * self._state.free
-        size = self._state.typical(load * self._weights)
+        """An estimate of K^-1 load, or K^-T load, that never fails: to `rtol`, or else as well as
+        can be had. A singular K is shifted, and so gives a large answer."""
+        load = load * self._load_factors
+        size = root_mean_square(self._comm, load / self._magnitudes, self._free)
         if not 0 < size < np.inf:
             return np.zeros_like(load)
-        solution, converged = self._attempt(load / size, rtol, transpose)
-        if not converged and not self.factorised and self._factorisable:
-            self.factorised, self._inverse = True, None
-            solution, _ = self._attempt(load / size, rtol, transpose)
-        return size * solution
+        while True:
+            solution, converged = np.zeros_like(load), False
+            if self._prepare():
+                most = _REFINEMENTS if self.factorised and self._is_one_step else _PATIENCE
+                solution, converged = self._iterate(load / size, rtol, most, transpose, False)
+            if converged or not self._improve():
+                return size * solution
 
     def solve_directly(self, load: Array, rtol: float, *, transpose: bool = False) -> Array:
-        """The same, for many solves: factors of the whole of K need no GMRES around them."""
-        self._inverse = self._inverse or self._make_inverse()
-        if not (self._inverse.is_exact if isinstance(self._inverse, Sweep) else self.factorised):
-            return self.solve(load, rtol, transpose=transpose)
-        state = self._state
-        load = self._sign * load * state.free
-        return applied_to(self._inverse, load, state.layout.sizes, state.comm, transpose)
+        """K^-1 load, or K^-T load: by one substitution, or to a residual of `rtol` with all rows
+        brought to one size. Raises InnerFailure if K is singular, or if no method converges.
 
-    def _make_inverse(self) -> linalg.Inverse:
-        with log_stage("preconditioner"):
-            quality = Quality(self.factorised, squared=False, symmetric=self._symmetric)
-            inverse = pde_inverse(self._matrix, self._state, quality)
-            self.own(inverse).set_up("pde_")
-        return inverse
+        A substitution is not checked, so a load that is not finite gives such a solution.
+        """
+        load = load * self._load_factors
+        while not self._is_exact:
+            if self._prepare() and not self._is_singular:
+                if self._is_exact:
+                    break
+                if (solution := self._converged(load, rtol, transpose)) is not None:
+                    return solution
+            if self._is_definite and not self._is_stale:
+                self._is_definite = False
+            elif not self._improve():
+                cause = "is singular" if self._is_singular else "defeats the linear solver"
+                raise InnerFailure(f"the PDE's operator {cause}")
+        assert self._inverse is not None
+        return applied(self._inverse, load, self._matrix, transpose)
 
-    def _attempt(self, load: Array, rtol: float, transpose: bool) -> tuple[Array, bool]:
+    @property
+    def _is_one_step(self) -> bool:
+        return True
+
+    def _improve(self) -> bool:
+        """Ask for a better inverse: one of the present K, or else factors. False if neither."""
+        if not self._is_stale:
+            if self.factorised or not self._factorisable:
+                return False
+            self.factorised = True
+        self._inverse = None
+        return True
+
+    def _prepare(self) -> bool:
+        """Whether there is an inverse, after making one if need be."""
+        if self._is_stale and isinstance(self._inverse, Factors):
+            factors, self._is_stale = self._inverse, False
+            if self._is_shifted or not factors.refresh() or factors.is_singular:
+                self._inverse = None
+            else:
+                self._is_exact = factors.backward_error <= _EXACT
+        if self._inverse is None:
+            self._is_stale = self._is_singular = False
+            self._build(shifted=not self._has_factors)
+            if isinstance(self._inverse, Factors) and self._inverse.is_singular:
+                self._is_singular = True
+                self._build(shifted=True)
+        return self._inverse is not None
+
+    def _build(self, shifted: bool) -> None:
+        self._built.close()
+        self._inverse, self._is_shifted, self._pace = None, shifted, 0.0
+        self._is_exact = self._is_definite = False
+        if not largest(self._comm, self._magnitudes) < np.inf:
+            return
+        matrix, symmetric = self._matrix, is_symmetric(self._matrix)
+        if shifted:
+            matrix = add_diagonal(self._built.own(matrix.copy()), _SHIFT * self._magnitudes)
         try:
-            with numerical_failures():
-                return self._gmres(load, rtol, transpose)
+            with numerical_failures(), log_stage("preconditioner"):
+                self._inverse = inverse = self._make_inverse(matrix, symmetric)
+                if isinstance(inverse, Factors):
+                    self._is_exact = not (shifted or inverse.is_singular)
+                    self._is_exact &= inverse.backward_error <= _EXACT
+                elif isinstance(inverse, Sweep):
+                    self._is_exact = inverse.is_exact
+                elif symmetric and not self._has_several_fields:
+                    self._is_definite = total(self._comm, diagonal_of(matrix) <= 0) == 0
+        except InnerFailure:
+            self._inverse = None
+
+    @property
+    def _has_several_fields(self) -> bool:
+        """A sweep over several fields is not symmetric."""
+        return False
+
+    def _converged(self, load: Array, rtol: float, transpose: bool) -> Array | None:
+        """The solution, if its true residual bears the Krylov method out."""
+        weights = self._weights(self._is_definite)
+        if (size := largest(self._comm, np.abs(load * weights))) == 0:
+            return load
+        if not size < np.inf:
+            raise InnerFailure("the PDE's load is not finite")
+        load, digits, most = load / size, max(-np.log10(max(rtol, EPSILON)), 1.0), _FULL_PATIENCE
+        x, converged = self._iterate(load, rtol, most, transpose, True)
+        pace = (self.iterations + 1) / digits
+        vectors = (times(self._matrix, x, transpose=transpose) - load, load, self._magnitudes * x)
+        defect, given, terms = (np.sqrt(dot(self._comm, v * weights, v * weights)) for v in vectors)
+        if not (converged and defect <= 2 * rtol * given + ROUNDING * terms):
+            return None
+        if defect > max(2 * rtol, _MOST_ROUNDING) * given:
+            return None
+        if not self._is_stale:
+            self._pace = max(self._pace, pace)
+        elif pace > _SLOWDOWN * self._pace:
+            self._inverse = None
+        return size * x
+
+    def _weights(self, on_both_sides: bool) -> Array:
+        """They bring all rows to one size. Conjugate gradients need half of them on each side."""
+        return self._magnitudes ** (-0.5 if on_both_sides else -1.0)
+
+    def _iterate(
+        self, load: Array, rtol: float, most: int, transpose: bool, unshifted: bool
+    ) -> tuple[Array, bool]:
+        """The last iterate, or zero if that is not finite; and whether it has converged."""
+        by_cg = unshifted and self._is_definite
+        self._left = self._weights(by_cg)
+        self._right = self._left if by_cg else 1.0
+        krylov = self._krylov("cg" if by_cg else "gmres", transpose and not by_cg, unshifted)
+        try:
+            with numerical_failures(), log_stage("linear solve"):
+                solution = self._right * self._free * krylov.solve(self._left * load, rtol, most)
         except InnerFailure:
             return np.zeros_like(load), False
+        self.iterations = krylov.iterations
+        if total(self._comm, ~np.isfinite(solution)):
+            return np.zeros_like(load), False
+        return solution, krylov.converged
 
-    def _gmres(self, load: Array, rtol: float, transpose: bool) -> tuple[Array, bool]:
-        """On W K Q W^-1, with Q the inverse and W weights that give all rows one size."""
-        comm, layout = self._matrix.comm, self._matrix.getSizes()[0]
-        self._inverse = self._inverse or self._make_inverse()
-        system = _Preconditioned(self._matrix, self._inverse, self._weights, transpose)
-        solution = np.zeros_like(load)
-        with Scope() as scope, log_stage("linear solve"):
-            shell = scope.own(PETSc.Mat().createPython((layout, layout), system, comm=comm))
-            shell.setUp()
-            ksp = scope.own(PETSc.KSP().create(comm))
-            ksp.setOperators(shell)
-            ksp.setType(PETSc.KSP.Type.GMRES)
-            ksp.getPC().setType(PETSc.PC.Type.NONE)
-            exact = self.factorised and self._state.steps == 1  # steps share their factors
-            ksp.setTolerances(rtol=rtol, max_it=_FACTORISED_PATIENCE if exact else _PATIENCE)
-            b = scope.enter_context(as_vec(load * self._weights, layout, comm))
-            ksp.solve(b, scope.enter_context(as_vec(solution, layout, comm)))
-            converged = ksp.getConvergedReason() > 0
-            solution = system.precondition(solution)
-        finite = total(self._state.comm, ~np.isfinite(solution)) == 0
-        return (solution, converged) if finite else (np.zeros_like(load), False)
+    def _krylov(self, method: str, transpose: bool, unshifted: bool) -> Krylov:
+        """For diag(left) K diag(right)."""
+
+        def product(x: Array) -> Array:
+            x = self._right * x
+            image = times(self._matrix, x, transpose=transpose)
+            if self._is_shifted and not unshifted:
+                image += _SHIFT * self._magnitudes * x
+            return self._left * image
+
+        def precondition(load: Array) -> Array:
+            inverse = self._inverse
+            if unshifted and isinstance(inverse, Polynomial):
+                inverse = inverse.sweep  # a long Krylov solve finds a better polynomial itself
+            assert inverse is not None
+            return applied(inverse, load / self._left, self._matrix, transpose) / self._right
+
+        if (key := (method, transpose, unshifted)) not in self._krylovs:
+            place = (self._sizes, self._comm, self._krylov_prefix)
+            krylov = Krylov(product, *place, precondition=precondition, method=method)
+            self._krylovs[key] = self.own(krylov)
+        return self._krylovs[key]
 
 
-class _Preconditioned:
-    """The context of a shell matrix."""
+class PdeSolver(LinearSolver):
+    """With the inverse that suits the state's fields and time steps."""
 
-    def __init__(
-        self, matrix: PETSc.Mat, inverse: linalg.Inverse, weights: Array, transpose: bool
-    ) -> None:
-        self._matrix, self._weights, self._transpose = matrix, weights, transpose
-        self._apply = inverse.apply_transpose if transpose else inverse.apply
+    _krylov_prefix = "krylov_pde_"
 
-    def precondition(self, weighted: Array) -> Array:
-        comm, layout = self._matrix.comm, self._matrix.getSizes()[0]
-        result = np.zeros_like(weighted)
-        with as_vec(weighted / self._weights, layout, comm) as b, as_vec(result, layout, comm) as x:
-            self._apply(b, x)
-        return result
+    def __init__(self, K: PETSc.Mat, state: Nodes, factorise: bool = False) -> None:
+        self._state = state
+        super().__init__(K, state.free, factorise, is_factorisable(state))
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        image = times(self._matrix, self.precondition(x.array_r), transpose=self._transpose)
-        y.array_w[:] = self._weights * image
+    @property
+    def _is_one_step(self) -> bool:
+        return self._state.steps == 1
+
+    @property
+    def _has_several_fields(self) -> bool:
+        anatomy = self._state.anatomy
+        return anatomy is not None and (len(anatomy.kinds) > 1 or anatomy.any_tied)
+
+    @property
+    def _has_factors(self) -> bool:
+        anatomy = self._state.anatomy
+        is_plain = structure_of(self._matrix) is None and not (anatomy and anatomy.any_tied)
+        return is_plain and (self.factorised or factorises_system(self._state))
+
+    def _make_inverse(self, matrix: PETSc.Mat, symmetric: bool) -> linalg.Inverse:
+        quality = Quality(self.factorised, squared=False, symmetric=symmetric)
+        inverse = self._built.own(pde_inverse(matrix, self._state, quality))
+        inverse.set_up("pde_")
+        return inverse

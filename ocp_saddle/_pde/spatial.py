@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from .. import linalg
 from .._base.algebra import Array, add_diagonal, diagonal_of, is_symmetric, ratio, scale, times
 from .._base.fields import Nodes
-from .._plan.limits import factorises_system
-from .factors import CHOLMOD, Factors, quick_packages
+from .._plan.limits import factorises_system, needs_dense_kernels
+from .factors import CHOLMOD, UMFPACK, Factors, quick_packages
 from .field_sweep import system_inverse
 from .on_arrays import OnArrays, applied_to
 
@@ -34,18 +34,22 @@ def _untied_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg
     if quality.factorise or factorises_system(state):
         # K alone may be so indefinite that it needs more pivoting than symmetric factors have.
         pivoting = linalg.LU(matrix) if quality.factorise and not quality.squared else None
-        return Factors(matrix, symmetric, _packages(state), pivoting)
+        return Factors(matrix, symmetric, _packages(state, quality), pivoting)
     if state.anatomy is not None and not state.anatomy.is_scalar:
         return system_inverse(matrix, state, quality.squared)
     cycles, sweeps, dimension = quality.cycles, quality.sweeps, state.dimension
     return linalg.AMG(matrix, cycles, sweeps, dimension=dimension, symmetric=symmetric)
 
 
-def _packages(state: Nodes) -> list[str]:
-    """A system's fronts are large enough for MUMPS, and a pressure needs its pivoting."""
-    if state.anatomy is None or state.anatomy.is_scalar:
-        return quick_packages(state.dimension, state.layout.parts[0].sizes[1], state.steps > 1)
-    return [] if state.anatomy.pressure.any() else [CHOLMOD]
+def _packages(state: Nodes, quality: Quality) -> list[str]:
+    """What is tried before MUMPS."""
+    anatomy, size = state.anatomy, state.layout.parts[0].sizes[1]
+    if anatomy is None or anatomy.is_scalar:
+        return quick_packages(state.dimension, size, state.steps > 1)
+    definite = [] if anatomy.pressure.any() else [CHOLMOD]
+    # A system's fronts are those of a scalar field with this many times the unknowns.
+    is_large = needs_dense_kernels(state.dimension, sum(anatomy.widths) * size)
+    return definite if is_large or quality.squared else [*definite, UMFPACK]
 
 
 class _Tied(OnArrays):

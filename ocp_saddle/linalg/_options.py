@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-_library = ctypes.CDLL(PETSc.__file__)  # only recent petsc4py wraps PetscOptionsUsed
+library = ctypes.CDLL(PETSc.__file__)  # PETSc and what it links to, for calls that petsc4py lacks
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def unread(names: Iterable[str], comm: Any) -> list[str]:
 
     def is_read(name: str) -> bool:
         used = ctypes.c_int(0)
-        _library.PetscOptionsUsed(None, name.lstrip("-").encode(), ctypes.byref(used))
+        library.PetscOptionsUsed(None, name.lstrip("-").encode(), ctypes.byref(used))
         return bool(comm.allreduce(used.value))
 
     return [name for name in names if not is_read(name)]

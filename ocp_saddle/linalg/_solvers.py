@@ -1,6 +1,7 @@
 """Approximate inverses of one sparse matrix that are a PETSc KSP with a fixed amount of work."""
 
 from abc import abstractmethod
+from functools import cache
 
 from petsc4py import PETSc
 
@@ -8,9 +9,16 @@ from .._base.errors import InputError
 from ._compose import Inverse
 from ._options import options
 
+# MUMPS's workspace beyond its own estimate, in percent, at each attempt. Pivoting needs far more.
+_SPARE_PERCENT = (200, 2000, 20000)
+_LACK_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # the values of INFOG(1) that ICNTL(14) cures
 
+
+@cache
 def has_package(name: str) -> bool:
-    return bool(PETSc.Sys.hasExternalPackage(name))
+    """PETSc lists SuiteSparse as a whole or by its parts, as it was configured."""
+    names = (name, "suitesparse") if name in ("cholmod", "umfpack") else (name,)
+    return any(PETSc.Sys.hasExternalPackage(listed) for listed in names)
 
 
 class KspInverse(Inverse):
@@ -42,6 +50,10 @@ class KspInverse(Inverse):
         with options(self._defaults(), prefix):
             self._ksp.setFromOptions()
             self._ksp.setUp()
+
+    def refresh(self) -> None:
+        """After the matrix's values have changed, but not its pattern."""
+        self._solver().getPC().setUp()
 
     def _solver(self) -> PETSc.KSP:
         if self._ksp is None:
@@ -108,11 +120,32 @@ class Chebyshev(KspInverse):
 def pivoting_package() -> str | None:
     """The best sparse factorisation with pivoting that this PETSc has. Its own has none."""
     # Not SuperLU_DIST: it fixes its pivots beforehand, and Debian's build keeps tiny ones.
-    package = next(filter(has_package, ("mumps", "suitesparse", "superlu")), None)
-    return "umfpack" if package == "suitesparse" else package
+    return next(filter(has_package, ("mumps", "umfpack", "superlu")), None)
 
 
 class _Factorisation(KspInverse):
+    """Factors that have failed give infinite solutions."""
+
+    def set_up(self, prefix: str) -> None:
+        if self._ksp is not None or self._empty:
+            return
+        super().set_up(prefix)
+        for more in _SPARE_PERCENT[1:]:
+            if not self._lacks_workspace():
+                return
+            self.destroy()
+            with options({"mat_mumps_icntl_14": more}, prefix, override=True):
+                super().set_up(prefix)
+
+    def _lacks_workspace(self) -> bool:
+        pc = self._solver().getPC()
+        if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+            return False
+        factors = pc.getFactorMatrix()
+        status = factors.getMumpsInfog(1)
+        factors.destroy()
+        return status in _LACK_OF_WORKSPACE
+
     def _defaults(self) -> dict[str, object]:
         package = pivoting_package() if "aij" in self._matrix.getType() else None
         # Of the packages, only MUMPS pivots in a symmetric factorisation.
@@ -123,8 +156,7 @@ class _Factorisation(KspInverse):
         else:
             factor["pc_factor_mat_solver_type"] = package
         if package == "mumps":
-            # Pivoting in indefinite systems needs far more room than MUMPS estimates.
-            factor["mat_mumps_icntl_14"] = 200
+            factor["mat_mumps_icntl_14"] = _SPARE_PERCENT[0]
         elif self._matrix.comm.size > 1:  # the others are serial
             factor = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
         return {"ksp_type": "preonly"} | factor

@@ -154,7 +154,7 @@ def test_petscs_own_errors_pass_unchanged(objects):
 
 
 @pytest.mark.parametrize("kind", [linalg.LU, linalg.Cholesky])
-@pytest.mark.parametrize("package", ["suitesparse", "superlu"])
+@pytest.mark.parametrize("package", ["umfpack", "superlu"])
 def test_without_mumps_another_package_pivots(objects, monkeypatch, package, kind):
     if not _solvers.has_package(package):
         pytest.skip(f"this PETSc has no {package}")
