@@ -6,9 +6,9 @@ The first-order conditions are assembled afresh, for all steps at once.
 import numpy as np
 import pytest
 
-from benchmarks.composed.conditions import infeasibility, misreport, stationarity
-from benchmarks.composed.problems import draw
-from benchmarks.composed.stated import Stated
+from benchmarks.drawn.composed.conditions import infeasibility, misreport, stationarity
+from benchmarks.drawn.composed.problems import draw
+from benchmarks.drawn.composed.stated import Stated
 
 SEEDS = {
     "a bounded inflow with an H1 cost": 1006,

@@ -10,8 +10,8 @@ import ufl
 from ufl import dot, grad
 
 import ocp_saddle as ocp
-from benchmarks.drawn.discrete import Statement
-from benchmarks.drawn.forms import Numbers
+from benchmarks.drawn.choices import Numbers
+from benchmarks.drawn.scalar.discrete import Statement
 
 
 class Square:

@@ -8,8 +8,8 @@ import pytest
 import ufl
 
 import ocp_saddle as ocp
-from benchmarks.drawn.discrete import Discrete, Statement
-from benchmarks.drawn.forms import Numbers
+from benchmarks.drawn.choices import Numbers
+from benchmarks.drawn.scalar.discrete import Discrete, Statement
 
 CELLS = 8
 PROBLEMS = (

@@ -4,9 +4,10 @@ A structure fixes the forms, and so costs a compilation. All other choices only 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+
+from ..choices import picker
 
 CONDUCTIVITIES = ("conductivity", "log-conductivity", "power-law")
 COEFFICIENTS = (*CONDUCTIVITIES, "reaction", "film")
@@ -97,11 +98,7 @@ class Kind:
 
 
 def choose(seed: int) -> Kind:
-    rng = np.random.default_rng([seed, 0])
-
-    def pick(*options: Any) -> Any:
-        return options[rng.integers(len(options))]
-
+    pick = picker(np.random.default_rng([seed, 0]))
     structure = STRUCTURES[seed % len(STRUCTURES)]
     grid = pick("uniform", "uniform", "graded", "warped", "stretched")
     operator = pick("plain", "variable", "contrast", "anisotropic", "helmholtz")

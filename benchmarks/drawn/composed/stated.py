@@ -10,6 +10,7 @@ import ufl
 
 import ocp_saddle as ocp
 
+from ..choices import picker
 from . import functionals, physics
 from .problems import Drawn
 from .sketch import Control, Field, Integral, Profile, Symbols, Table, Unknown, Wall, joined
@@ -21,7 +22,7 @@ from dolfinx import fem
 class Stated:
     def __init__(self, drawn: Drawn) -> None:
         self._drawn, self._sketch = drawn, drawn.sketch
-        self._rng = np.random.default_rng([drawn.seed, 2])
+        self._either = picker(np.random.default_rng([drawn.seed, 2]))
         sketch, self._domain = drawn.sketch, drawn.sketch.grid.domain
         self._is_mixed = len(sketch.fields) > 1
         self._is_listed = len(sketch.controls) > 1 or self._either(False, False, True)
@@ -66,9 +67,6 @@ class Stated:
                     values = holder.x.array[self._entries(unknown, holder)]
                 x[program.index[unknown.name][n]] = (values - unknown.origin) / unknown.unit
         return program.with_solved_state(x, first=program.own_states)
-
-    def _either(self, *options: Any) -> Any:
-        return options[self._rng.integers(len(options))]
 
     def _make_time(self) -> Any:
         sketch = self._sketch
@@ -124,11 +122,13 @@ class Stated:
         for u in (*sketch.fields, *sketch.controls):
             shifted = values[u.name]
             if not u.components:
-                shifted = shifted - number(f"{u.name} origin", u.origin)
-            values[u.name] = shifted * number(f"per {u.name}", 1 / u.unit)
+                shifted = shifted - number.named(f"{u.name} origin", u.origin)
+            values[u.name] = shifted * number.named(f"per {u.name}", 1 / u.unit)
         tests = self._by_field(ufl.TestFunction(self._state.function_space))
         for part in sketch.fields:
-            tests[part.name] *= number(f"{part.name} flow", part.flux * sketch.grid.size("left"))
+            tests[part.name] *= number.named(
+                f"{part.name} flow", part.flux * sketch.grid.size("left")
+            )
         targets = {part.name: self._target(part) for part in sketch.observed}
         supply = ocp.constant(self._domain, sketch.supply[-1])
         if time is None:
@@ -138,7 +138,7 @@ class Stated:
             return float(np.interp(t, sketch.duration * sketch.times, sketch.supply))
 
         supply = time.series(supply, self._either(list(sketch.supply), supplied))
-        duration = number("duration", sketch.duration)
+        duration = number.named("duration", sketch.duration)
         return Symbols(
             values,
             tests,
@@ -165,8 +165,10 @@ class Stated:
 
     def _term(self, integral: Integral, name: str, unit: float) -> Any:
         if integral.is_final:
-            return self._time.final(self._sketch.number(name, unit) * integral.form)
-        return self._sketch.number(f"{name} rate", unit / self._sketch.duration) * integral.form
+            return self._time.final(self._sketch.number.named(name, unit) * integral.form)
+        return (
+            self._sketch.number.named(f"{name} rate", unit / self._sketch.duration) * integral.form
+        )
 
     def _objective(self, s: Symbols) -> list[Any]:
         sketch, grid = self._sketch, self._sketch.grid

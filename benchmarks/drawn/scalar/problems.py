@@ -7,34 +7,14 @@ import numpy as np
 
 import ocp_saddle as ocp
 
+from ..choices import RANGES, SOURCE, Range
+from ..grids import Grid
 from .discrete import Discrete, Statement
-from .forms import UNITS, Forms
+from .forms import LEFT, RIGHT, SIDES, UNITS, Forms
 from .kinds import COEFFICIENTS, Kind, choose
-from .meshes import LEFT, RIGHT, draw_grid
 
 # isort: split
 from dolfinx import fem
-
-
-@dataclass(frozen=True)
-class Range:
-    """A control's values, in pure numbers."""
-
-    lower: float
-    upper: float
-    middle: float
-    swing: float  # of the admissible control about the middle
-    poor: float  # as a first guess
-
-
-SOURCE = Range(-0.6, 0.8, 0.0, 0.5, 3.0)
-RANGES = {
-    "conductivity": Range(0.01, 10.0, 2.0, 1.2, 0.1),
-    "log-conductivity": Range(-2.5, 1.5, 0.5, 0.9, -2.0),
-    "power-law": Range(0.0, 1.0, 0.6, 0.25, 0.15),
-    "reaction": Range(0.0, 4.0, 2.0, 1.5, 0.0),
-    "film": Range(0.0, 4.0, 2.0, 1.5, 0.0),
-}
 
 
 @dataclass
@@ -96,6 +76,27 @@ def draw(seed: int) -> Drawn:
         guess[:n] = 0.0 if kind.start == "zero" else units.origin + 0.2 * units.state
     discrete.write(guess)
     return Drawn(kind, discrete, guess, feasible, origin, unit)
+
+
+def draw_grid(cells: str, degree: int, shape: str, length: float, rng: np.random.Generator) -> Grid:
+    if cells in ("tetrahedron", "hexahedron"):
+        counts = (4, 4, 6) if degree == 1 else (4, 2, 2)
+    elif cells == "curved":
+        counts = (6, 6)
+    else:
+        counts = (2 * int(rng.integers(5, 10) if degree == 1 else rng.integers(3, 5)),) * 2
+    grading = 1.0
+    if shape == "graded":
+        grading = 1.3 if cells == "curved" else rng.uniform(2, 3)  # more folds a curved cell
+    return Grid(
+        cells,
+        counts,
+        length,
+        bulge=0.06 * (shape == "warped" or cells == "curved"),
+        grading=grading,
+        aspect=10 ** -rng.uniform(1, 3) if shape == "stretched" else 1.0,
+        last_group=SIDES,
+    )
 
 
 def wave(forms: Forms, degree: int, frequency: float) -> np.ndarray:

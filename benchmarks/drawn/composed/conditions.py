@@ -7,11 +7,9 @@ from scipy import sparse
 from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import splu
 
-from benchmarks.drawn.discrete import NoStateError
-
+from ..assembly import NoStateError
+from ..case import TOLERANCE
 from .problems import Drawn
-
-TOLERANCE = 1e-6
 
 
 def sizes(drawn: Drawn, x: np.ndarray) -> np.ndarray:

@@ -4,9 +4,10 @@ A structure fixes the forms, and so costs a compilation. All other choices only 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+
+from ..choices import picker
 
 CONSTANT = -1  # the degree of a control that is a fem.Constant
 COEFFICIENTS = ("reaction", "modulus")
@@ -193,11 +194,7 @@ class Kind:
 
 
 def choose(seed: int) -> Kind:
-    rng = np.random.default_rng([seed, 0])
-
-    def pick(*options: Any) -> Any:
-        return options[rng.integers(len(options))]
-
+    pick = picker(np.random.default_rng([seed, 0]))
     family = FAMILIES[seed // 1000 * 1000]
     structure = family[seed % 1000 % len(family)]
     if structure.physics in FLOWS:

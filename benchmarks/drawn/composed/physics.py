@@ -7,8 +7,9 @@ import numpy as np
 import ufl
 from ufl import dot, inner, sym, tr
 
+from ..choices import Numbers
 from .kinds import FLOWS, SOLIDS, Kind
-from .sketch import Control, Field, Numbers, Profile, Sketch, Symbols, Wall
+from .sketch import Control, Field, Profile, Sketch, Symbols, Wall
 
 HEATER_PLACES = ((0.25, 0.3), (0.5, 0.75), (0.8, 0.4))
 

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import ufl
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from benchmarks.drawn.discrete import NoStateError, matrix
 from ocp_saddle._discrete.compat.jit import compile_form
 
+from ..assembly import matrix, newton
 from .sketch import Control, Sketch, Unknown
 from .step import Step
 
@@ -95,25 +94,13 @@ class Program:
         return sparse.csr_matrix(total)
 
     def with_solved_state(self, x: np.ndarray, first: int = 0) -> np.ndarray:
-        """Solve for the states from `first` on, by Newton's method with a monotonicity test."""
-        x, chosen = x.copy(), slice(first, self.states)
+        """Solve for the states from `first` on."""
         if first == self.states:
-            return x
-        for _ in range(100):
-            factors = splu(sparse.csc_matrix(self.jacobian(x)[chosen, chosen]))
-            step = np.zeros_like(x)
-            step[chosen] = -factors.solve(self.residual(x)[chosen])
-            size = np.abs(step).max()
-            if size <= 1e-8 * np.abs(x).max():
-                return x + step
-            for length in 0.5 ** np.arange(12):
-                following = factors.solve(self.residual(x + length * step)[chosen])
-                if np.abs(following).max() <= (1 - length / 4) * size:
-                    break
-            else:
-                break
-            x += length * step
-        raise NoStateError
+            return x.copy()
+        part = slice(first, self.states)
+        return newton(
+            x, lambda x: self.residual(x)[part], lambda x: self.jacobian(x)[part, part], part
+        )
 
     def _visit(self, x: np.ndarray) -> Iterator[tuple[int, sparse.csr_matrix]]:
         for n, gather in self._gathers.items():

@@ -8,11 +8,14 @@ import ufl
 
 import ocp_saddle as ocp
 
+from ..choices import Numbers
+from ..grids import Grid
 from .kinds import CONDUCTIVITIES, Kind
-from .meshes import LEFT, RIGHT, SIDES, Grid
 
 # isort: split
 from dolfinx import fem
+
+LEFT, RIGHT, SIDES = 1, 2, 3  # facet groups; cells are LEFT or RIGHT of the middle
 
 
 @dataclass(frozen=True)
@@ -31,22 +34,6 @@ UNITS = {
     "aquifer": Units(length=3e3, state=1e5, control=1e-12, pde=1e-11, objective=1e10),
     "membrane": Units(length=1e-4, state=1e-8, control=1e3, pde=1e3, objective=1e-16),
 }
-
-
-class Numbers:
-    """Hands out the entries of one Constant.
-
-    UFL orders separate Constants by their serial numbers as text, so it would compile equal forms
-    again whenever those gain a digit.
-    """
-
-    def __init__(self, mesh: Any) -> None:
-        self._constant, self._used = fem.Constant(mesh, np.zeros(32)), 0
-
-    def __call__(self, value: float) -> Any:
-        self._constant.value[self._used] = value
-        self._used += 1
-        return self._constant[self._used - 1]
 
 
 class Forms:

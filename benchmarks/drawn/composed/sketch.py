@@ -7,32 +7,9 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .grids import Grid
+from ..choices import Numbers
+from ..grids import Grid
 from .kinds import CONSTANT, Kind, Lever
-
-# isort: split
-from dolfinx import fem
-
-
-class Numbers:
-    """Named entries of one Constant, so that the forms do not depend on their values."""
-
-    def __init__(self, mesh: Any) -> None:
-        self._constant = fem.Constant(mesh, np.zeros(64))
-        self._places: dict[str, int] = {}
-
-    def __getitem__(self, name: str) -> Any:
-        return self._constant[self._place(name)]
-
-    def __setitem__(self, name: str, value: float) -> None:
-        self._constant.value[self._place(name)] = value
-
-    def __call__(self, name: str, value: float) -> Any:
-        self[name] = value
-        return self[name]
-
-    def _place(self, name: str) -> int:
-        return self._places.setdefault(name, len(self._places))
 
 
 @dataclass
@@ -175,16 +152,16 @@ class Sketch:
         return range(1, len(self.times))
 
     def grad(self, expression: Any) -> Any:
-        return self.number("length", self.grid.length) * ufl.grad(expression)
+        return self.number.named("length", self.grid.length) * ufl.grad(expression)
 
     def position(self) -> Any:
-        return ufl.SpatialCoordinate(self.grid.mesh) / self.number("length", self.grid.length)
+        return ufl.SpatialCoordinate(self.grid.mesh) / self.number.named("length", self.grid.length)
 
     def measure(self, place: str) -> ufl.Measure:
         return self.grid.measure(place, 2 * max(part.degree for part in self.fields))
 
     def integral(self, integrand: Any, place: str = "domain") -> ufl.Form:
-        density = self.number(f"per {place}", 1 / self.grid.size(place))
+        density = self.number.named(f"per {place}", 1 / self.grid.size(place))
         return density * integrand * self.measure(place)
 
 

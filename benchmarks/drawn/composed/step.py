@@ -11,10 +11,10 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from benchmarks.drawn.discrete import matrix, vector
 from ocp_saddle._discrete.compat.fem import system_space
 from ocp_saddle._discrete.compat.jit import compile_form
 
+from ..assembly import matrix, vector
 from . import functionals, physics
 from .sketch import Field, Integral, Sketch, Symbols, Unknown, joined
 
@@ -49,7 +49,7 @@ class Step:
         for control in (c for c in sketch.controls if c.prior):
             m, test = (table[priors[control.name].name] for table in (s.values, s.tests))
             self._pde += sketch.integral(m * test) - functionals.prior(sketch, s, control, test)
-            weight = sketch.number(f"{control.name} prior", control.prior)
+            weight = sketch.number.named(f"{control.name} prior", control.prior)
             objective.append(Integral(sketch.integral(weight * m**2 / 2)))
         constraints = functionals.constraints(sketch, s)
         self.integrals = objective + constraints

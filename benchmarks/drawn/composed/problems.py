@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.drawn.problems import RANGES, SOURCE, Range
-
+from ..choices import RANGES, SOURCE, Numbers, Range
+from ..grids import VOLUMES, Grid
 from . import physics
-from .grids import VOLUMES, Grid
 from .kinds import COEFFICIENTS, CONSTANT, FLOWS, Kind, Lever, choose
 from .program import Program
-from .sketch import Control, Field, Limit, Numbers, Profile, Sensors, Sketch, Table
+from .sketch import Control, Field, Limit, Profile, Sensors, Sketch, Table
 
 Generator = np.random.Generator
 SPANS = {"reaction": RANGES["reaction"], "modulus": RANGES["log-conductivity"]}
@@ -83,8 +82,8 @@ def outline(kind: Kind, rng: Generator) -> Sketch:
     times = np.array([0.0, 1.0])
     if structure.scheme != "steady":
         times = END * np.linspace(0, 1, rng.integers(4, 9)) ** (1.8 if kind.graded_steps else 1)
-    grid = Grid(structure.cells, cell_counts(kind, rng), kind.grid, scales.length)
-    number, fields = Numbers(grid.mesh), physics.fields(kind, grid.dim)
+    grid = Grid.shaped(structure.cells, cell_counts(kind, rng), kind.grid, scales.length)
+    number, fields = Numbers(grid.mesh, 64), physics.fields(kind, grid.dim)
     physics.draw_coefficients(kind, number, rng)
     driven = fields[-1] if structure.physics == "thermoelastic" else fields[0]
     controls = [

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import ufl
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from ufl.algorithms import expand_derivatives
 
 from ocp_saddle._discrete.compat.jit import compile_form
 
+from ..assembly import matrix, newton, vector
+
 # isort: split
-import dolfinx.fem.petsc
 from dolfinx import fem
 
 
@@ -27,28 +27,6 @@ class Statement:
     bcs: list[Any]
     control_bounds: tuple[Any, Any] = (None, None)
     state_bounds: tuple[Any, Any] = (None, None)
-
-
-class NoStateError(Exception):
-    """Newton's method found no solution of the PDE."""
-
-
-def vector(form: Any, size: int) -> np.ndarray:
-    values = np.zeros(size)
-    if form is not None:
-        fem.assemble_vector(values, form)
-    return values
-
-
-def matrix(form: Any, rows: int, columns: int) -> sparse.csr_matrix:
-    """Zeros are kept, so the pattern is the same at every point."""
-    if form is None:
-        return sparse.csr_matrix((rows, columns))
-    assembled = dolfinx.fem.petsc.assemble_matrix(form)
-    assembled.assemble()
-    result = sparse.csr_matrix(assembled.getValuesCSR()[::-1], shape=(rows, columns))
-    assembled.destroy()
-    return result
 
 
 class Discrete:
@@ -125,26 +103,11 @@ class Discrete:
         return sparse.tril(sparse.bmat([[uu, None], [fu, ff]]))
 
     def with_solved_state(self, x: np.ndarray) -> np.ndarray:
-        """Solve the PDE from x, by Newton's method with Deuflhard's monotonicity test."""
         x, fixed = x.copy(), np.flatnonzero(~np.isnan(self.prescribed))
-        x[fixed] = self.prescribed[fixed]
-        for _ in range(100):
-            K = self.stiffness(x)[:, self.free]
-            rows = 1 / abs(K).max(axis=1).toarray().ravel()
-            factors = splu(sparse.csc_matrix(sparse.diags(rows) @ K))
-            step = np.zeros_like(x)
-            step[self.free] = -factors.solve(rows * self.residual(x))
-            size = np.abs(step).max()
-            if size <= 1e-7 * np.abs(x[: self.states]).max():
-                return x + step
-            for length in 0.5 ** np.arange(40):
-                following = factors.solve(rows * self.residual(x + length * step))
-                if np.abs(following).max() <= (1 - length / 4) * size:
-                    break
-            else:
-                break
-            x += length * step
-        raise NoStateError
+        x[fixed], free = self.prescribed[fixed], self.free
+        return newton(
+            x, self.residual, lambda x: self.stiffness(x)[:, free], free, slice(self.states)
+        )
 
     def _form(self, name: str) -> Any:
         """J, F or the Lagrangian L, differentiated by each further letter. None if that is zero."""

@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 from ufl import dot, inner
 
-from .grids import VOLUMES
+from ..grids import VOLUMES
 from .sketch import Control, Integral, Sketch, Symbols
 
 

@@ -1,0 +1,1 @@
+"""Drawn problems with one scalar state and one control."""
