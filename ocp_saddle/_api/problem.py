@@ -72,6 +72,7 @@ class ControlProblem:
         A solve starts warm from the one before, unless the state or control were changed since.
 
         Keywords:
+            method: "auto" (default) decides from the forms; or "homotopy".
             preconditioner: "pk" (default), "diagonal", or "direct" to factorise each step.
             rtol: bound on the measured error (1e-8).
             max_outer: the most homotopy steps to take (200).
@@ -91,7 +92,7 @@ class ControlProblem:
         self._print(check(self._statement))
 
     def explain(self, **settings: Any) -> None:
-        """Print the blocks, their order and each Schur approximation. Takes `solve`'s keywords."""
+        """Print how `solve` would go about the problem, given the same keywords."""
         self._print(explain(self._statement, Settings.of(settings)))
 
     def _print(self, text: str) -> None:

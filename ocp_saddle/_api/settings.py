@@ -10,19 +10,17 @@ from typing import Any
 from petsc4py import PETSc
 
 from .._base.errors import InputError
-from .._step.orders.orders import Replacements
+from .._plan.choose import METHODS
+from .._plan.facts import Choices
 from ..linalg._solvers import pivoting_package
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    preconditioner: str = "pk"
+class Settings(Choices):
     rtol: float = 1e-8
     max_outer: int = 200
     petsc_options: Mapping[str, Any] | None = None
     verbose: bool = False
-    lifted: bool = False
-    schur: Replacements | None = None
     checkpoint: str | PathLike[str] | None = None
     checkpoint_interval: float = 300.0
     resume: bool = False
@@ -36,7 +34,9 @@ class Settings:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
+        methods = ("auto", *METHODS)
         rules = {
+            "method": (self.method in methods, f"one of {', '.join(map(repr, methods))}"),
             "preconditioner": (
                 self.preconditioner in ("pk", "diagonal", "direct"),
                 "'pk', 'diagonal' or 'direct'",

@@ -16,3 +16,4 @@ class Step:
     seconds: float
     accepted: bool
     barrier: bool = False
+    solver: str = ""  # a short name for what solved the step

@@ -111,6 +111,7 @@ def _add_problem_options(add: Callable[..., Any]) -> None:
 
 
 def _add_solver_options(add: Callable[..., Any]) -> None:
+    add("--method", metavar="NAME", help="the outer method (default: auto)")
     add("--preconditioner", choices=["pk", "diagonal", "direct"], default="pk", help="default: pk")
     add("--rtol", type=_number(above=0), help="bound on the relative error")
     add("--max-outer", type=_count, metavar="N", help="stop after N outer steps")

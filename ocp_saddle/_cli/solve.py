@@ -116,11 +116,12 @@ def _optimise(
         if folder is not None and problem.runner.statement.time is not None:
             _output.check_writable(folder, _WORLD, in_time=True)
         if to_explain:
-            problem.explain()
+            problem.explain(method=args.method or "auto", preconditioner=args.preconditioner)
             to_explain = False  # it is the same on every finer mesh
         return problem
 
     keywords = {
+        "method": args.method,
         "preconditioner": args.preconditioner,
         "rtol": args.rtol,
         "max_outer": args.max_outer,

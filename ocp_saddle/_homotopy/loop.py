@@ -1,6 +1,7 @@
 """The sequential homotopy loop: a step, its test, and the next lambda."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -33,29 +34,32 @@ _HOPELESS_LAMBDA = 1e14
 _SOFTNESS = 1e-6  # of a PDE that has a solution. More helps where K is nearly singular
 _SECOND_TRY = 30.0  # the first lambda, after a minimum that was worse than the start
 
-BARRIER_NOTE = "the active sets could not settle, so a barrier smoothed them"
-
 
 class Homotopy:
-    """The solver's scope owns what the loop makes. See `Judge` for `provisional`."""
+    """`scope` owns what the loop makes. `solver_at` makes the step solver, for the first point.
+
+    See `Judge` for `provisional`.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        solver: StepSolver,
+        scope: Scope,
+        solver_at: Callable[[Point], StepSolver],
         start: Iterate,
         rtol: float,
         kind: Start,
         lam: float | None,
         provisional: bool = False,
     ) -> None:
-        self._problem, self._solver, self._rtol, self._kind = problem, solver, rtol, kind
-        self._simulator, self._convexified = solver.own(Simulator(problem)), solver.own(Scope())
+        self._problem, self._rtol, self._kind = problem, rtol, kind
+        self._simulator, self._convexified = scope.own(Simulator(problem)), scope.own(Scope())
         self._surveyor = Surveyor(problem, self._simulator, rtol)
         self._has_solution = False
         if not (problem.linear_quadratic and problem.linearise(start.x).evidently_convex):
             start = self._on_the_pde(start)
         self._point = self._surveyor.at(start)
+        self._solver = solver = scope.own(solver_at(self._point))
         self._start = None if self._is_convex else start  # until it has had its second try
         self._judge = Judge(problem, solver, self._simulator, self._point, rtol, provisional)
         self._slip = negative_weights(self._point)
@@ -110,8 +114,7 @@ class Homotopy:
         self._verdict: Verdict | None = None
         self._switching = None
         if self._bounded and self._kind != "paper":
-            reach = self._solver.order_for(point.derivatives).state_last
-            self._switching = Switching(problem, self._control, point, reach)
+            self._switching = Switching(problem, self._control, point, self._solver.state_last)
 
     @property
     def _bounded(self) -> bool:
@@ -189,7 +192,7 @@ class Homotopy:
     def step(self) -> Step:
         began, solves = time.perf_counter(), len(self._solver.iterations)
         before, lam = self._point, self.lam
-        step, changes = self._try_step(), 0
+        step, changes, route = self._try_step(), 0, self._solver.route
         if isinstance(step, Taken):
             self._move_to(step.iterate)
             self._examine(lam, before.residual)
@@ -210,6 +213,7 @@ class Homotopy:
             seconds=time.perf_counter() - began,
             accepted=isinstance(step, Taken),
             barrier=before.iterate.slacks is not None,
+            solver=route.name,
         )
         self._consider_switch(step, changes)
         return record
@@ -223,7 +227,7 @@ class Homotopy:
         if not point.derivatives.evidently_convex:
             self._solver.release()  # its blocks may refer to the last convexified Hessian
         self._convexified.close()
-        if self._solver.distrusts_multigrid:
+        if self._solver.route.distrusts_multigrid:
             self._simulator.distrust_multigrid()
         kind = ActiveSetStep if point.iterate.slacks is None else BarrierStep
         step = kind(
@@ -234,7 +238,7 @@ class Homotopy:
             point.derivatives.convexified(self._convexified, self._control.convexity),
             self.lam,
         )
-        self._solver.gives_up_early = conflicting = self._may_conflict
+        self._solver.impatient = conflicting = self._may_conflict
         try:
             return step.take(self._control.inner_tolerance(point))
         except InnerFailure as failure:
@@ -242,7 +246,7 @@ class Homotopy:
                 self._solver.notes.append(f"{failure}, so the step was shortened")
             return Rejected(conflicting=conflicting)
         finally:
-            self._solver.gives_up_early = False
+            self._solver.impatient = False
 
     def _move_to(self, iterate: Iterate) -> None:
         if not self._problem.linear_quadratic:
@@ -274,5 +278,4 @@ class Homotopy:
 
     def _switch_to(self, iterate: Iterate | None) -> None:
         if iterate is not None:
-            self._solver.notes.append(BARRIER_NOTE)
             self._move_to(iterate)

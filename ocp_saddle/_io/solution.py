@@ -58,13 +58,22 @@ class Solution(Snapshot):
     amg: str
     seconds: float
     history: list[Step] = field(repr=False)
+    method: str = "homotopy"
     notes: list[str] = field(default_factory=list)
     constraint_values: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     constraint_multipliers: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     times: Array | None = field(default=None, repr=False)  # t_0, ..., t_N
     # No part of the public API.
+    short_of_rtol: bool = field(default=False, repr=False)
     description: Description = field(default=Description(), repr=False)
     snapshots: Callable[[int], Snapshot] | None = field(default=None, repr=False)
+
+    @property
+    def status(self) -> str:
+        """A run that converged is "optimal" if its error is below rtol, and else "acceptable"."""
+        if not self.converged:
+            return "stopped"
+        return "acceptable" if self.short_of_rtol else "optimal"
 
     @property
     def outer_iterations(self) -> int:
@@ -72,7 +81,7 @@ class Solution(Snapshot):
 
     @property
     def inner_iterations(self) -> list[int]:
-        """MINRES iterations of each linear solve."""
+        """The iterations of each linear solve."""
         return [count for step in self.history for count in step.inner_iterations]
 
     def at(self, n: int) -> Snapshot:

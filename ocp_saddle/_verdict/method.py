@@ -1,11 +1,13 @@
 """What a run asks of an outer method, and what the method answers."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from .._base.algebra import Array
 from .._base.errors import ConvergenceError
 from .._base.fields import Fields
 from .._base.records import Step
+
+R_co = TypeVar("R_co", covariant=True)
 
 
 class Verdict(NamedTuple):
@@ -23,14 +25,33 @@ class Report(NamedTuple):
     residual: float
 
 
-class Method(Protocol):
+class Method(Protocol[R_co]):
     """A run calls `converged`, `diagnose` and `step` in turn. All are collective."""
+
+    @property
+    def solver(self) -> tuple[str, str]:
+        """What the next step is expected to give as `Step.solver`; and that name with details."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user can act on."""
+
+    @property
+    def lam(self) -> float:
+        """The damping of the next step, which a checkpoint keeps."""
+
+    def explain(self) -> list[str]:
+        """Lines that say how the steps will be solved."""
 
     def converged(self) -> bool: ...
 
     def diagnose(self) -> Verdict | None:
-        """Why to stop short, if there is a reason."""
+        """Why to stop short, if there is a reason. A plain ConvergenceError lets the plan's next
+        method take over."""
 
     def step(self) -> Step: ...
 
     def report(self) -> Report: ...
+
+    def restart(self) -> R_co:
+        """All that any method needs to go on from here."""

@@ -1,32 +1,30 @@
-"""One solve from start to result: it drives the loop, and minds progress and signals."""
+"""One solve from start to result: it drives the outer method, and minds progress and signals."""
 
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 
 from ... import linalg
+from ..._base.algebra import Scope
 from ..._base.errors import ConvergenceError, InterruptError
 from ..._base.interrupt import exit_if_terminated, remember_termination, watch_signals
 from ..._base.records import Step
 from ..._discrete.forms.statement import Statement
 from ..._discrete.input.unknowns import all_values
 from ..._discrete.model.model import Model
-from ..._homotopy.loop import Homotopy, Start
-from ..._io.progress import Progress, describe_solver
+from ..._io.progress import Progress
 from ..._pde.failures import Interrupted
-from ..._plan.limits import factorises_system
-from ..._step.orders.lifted import Lifted
-from ..._step.solver import StepSolver
 from ..._verdict.method import Verdict
 from ...linalg._options import options, unread
 from ..result import Result
 from ..settings import Settings
 from .checkpoints import Checkpoints
 from .fields import result_fields
-from .lifted import check_liftable
+from .methods import STARTS, planned_methods
 from .outcome import Outcome
 from .restart import Restart
-from .start import first_iterate
+from .task import Task
 
 
 def run(
@@ -73,10 +71,8 @@ class _Run(ExitStack):
         self._progress = Progress(model.comm, settings.verbose)
         self._provisional = provisional
         self._history: list[Step] = []
-        order = Lifted if settings.lifted else None
-        self._solver = self.enter_context(
-            StepSolver(settings.preconditioner, settings.schur or {}, stop_requested, order)
-        )
+        self._notes: list[str] = []  # of methods that have handed over
+        self._scope = self.enter_context(Scope())  # of the method that runs
 
     def go(self, restart: Restart | None) -> Outcome:
         model, settings = self._model, self._settings
@@ -84,58 +80,57 @@ class _Run(ExitStack):
             self._checkpoints = Checkpoints(model, settings.checkpoint, self._level, self._began)
             if settings.resume:
                 restart = self._checkpoints.load()
-        self._loop = self._start(restart)
-        solver = describe_solver(settings.preconditioner, factorises_system(model.state))
-        self._progress.header(model.state.layout.parts[0].sizes[1], model.state.steps, solver)
         interrupted = None
         try:
-            verdict = self._iterate()
+            verdict = self._try_methods(restart)
         except Interrupted as signal:
             verdict, interrupted = Verdict(InterruptError, f"interrupted by {signal}"), str(signal)
             remember_termination(interrupted)
-        restart = self._restart()
+        restart = self._method.restart()
         if self._checkpoints:
-            self._checkpoints.save(restart, self._loop.lam)
+            self._checkpoints.save(restart, self._method.lam)
         result = self._result(verdict)
         self._progress.summary(result)
         unused = frozenset(unread(settings.petsc_options or {}, model.comm))
         return Outcome(result, restart, verdict and verdict.error, interrupted, unused)
 
-    def _start(self, restart: Restart | None) -> Homotopy:
-        model, rtol = self._model, self._settings.rtol
-        start = first_iterate(model, restart)
-        kind: Start = "cold" if restart is None else "refined" if restart.refined else "changed"
-        if self._settings.lifted:
-            check_liftable(model, start.x)
-            kind = "paper"
-        lam = restart.lam if restart else None
-        if restart is not None and restart.refined:
-            restart.fields.clear()  # nothing else reads them, and over many steps they are large
-        return Homotopy(model, self._solver, start, rtol, kind, lam, self._provisional)
+    def _try_methods(self, restart: Restart | None) -> Verdict | None:
+        """A method that fails, but finds no fault with the problem, hands its point to the next."""
+        first, *others = planned_methods(self._model, self._settings)
+        verdict = self._run(first, restart)
+        for name in others:
+            if verdict is None or verdict.error is not ConvergenceError or self._is_spent:
+                break
+            self._notes += [*self._method.notes, f"{verdict.reason}, so method={name!r} took over"]
+            verdict = self._run(name, replace(self._method.restart(), lam=None))
+        return verdict
 
-    def _iterate(self) -> Verdict | None:
-        loop, settings = self._loop, self._settings
-        while not loop.converged():
-            if verdict := loop.diagnose():
+    @property
+    def _is_spent(self) -> bool:
+        return len(self._history) >= self._settings.max_outer
+
+    def _run(self, name: str, restart: Restart | None) -> Verdict | None:
+        settings, state = self._settings, self._model.state
+        self._scope.close()
+        task = Task(self._model, settings, restart, self._stop_requested, self._provisional)
+        self._name, self._method = name, (method := STARTS[name](task, self._scope))
+        self._progress.header(state.layout.parts[0].sizes[1], state.steps, *method.solver)
+        while not method.converged():
+            if verdict := method.diagnose():
                 return verdict
-            if len(self._history) >= settings.max_outer:
-                return Verdict(
-                    ConvergenceError, f"max_outer = {settings.max_outer} steps were taken"
-                )
+            if self._is_spent:
+                reason = f"max_outer = {settings.max_outer} steps were taken"
+                return Verdict(ConvergenceError, reason)
             if signal := self._stop_requested():
                 raise Interrupted(signal)
-            self._history.append(loop.step())
+            self._history.append(method.step())
             self._progress.row(len(self._history), self._history[-1])
             if self._checkpoints and self._checkpoints.older_than(settings.checkpoint_interval):
-                self._checkpoints.save(self._restart(), loop.lam)
+                self._checkpoints.save(method.restart(), method.lam)
         return None
 
-    def _restart(self) -> Restart:
-        loop = self._loop
-        return Restart.of(self._model, loop.iterate, None if loop.finished else loop.lam)
-
     def _result(self, verdict: Verdict | None) -> Result:
-        model, report = self._model, self._loop.report()
+        model, report = self._model, self._method.report()
         residual = f"residual {report.residual:.1e}"
         return Result(
             converged=verdict is None,
@@ -147,7 +142,9 @@ class _Run(ExitStack):
             preconditioner=self._settings.preconditioner,
             amg=linalg.amg_backend(),
             history=self._history,
-            notes=list(dict.fromkeys(self._solver.notes)),
+            notes=list(dict.fromkeys([*self._notes, *self._method.notes])),
+            method=self._name,
+            short_of_rtol=report.residual > self._settings.rtol,
             seconds=time.perf_counter() - self._began,
             **result_fields(model, report.x, report.multipliers),
         )

@@ -69,7 +69,7 @@ class Merit:
     def give(self) -> Array:
         """One over the control's diagonal in the step's matrix, and zero where it is held."""
         diagonal = self.derivatives.H_ff.diagonal + self.damping.f
-        return ratio(self.solver.order.blocks.movable, diagonal)
+        return ratio(self.solver.system.blocks.movable, diagonal)
 
     def _damped(self, d: Fields) -> float:
         return self.pair(d, Fields(self.damping.f * d.f, self.damping.u * d.u, d.p))

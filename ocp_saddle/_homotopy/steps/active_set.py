@@ -59,7 +59,7 @@ class ActiveSetStep(Step):
         """
         problem, start = self._problem, self._start
         f, u, p = start.x
-        state_last = self._solver.order_for(self._derivatives).state_last
+        state_last = self._solver.state_last
         resistance = self._lam / (self._scales.sharp_state_lambda if state_last else 1.0)
         at_bound = problem.state.bound_at(start.active.u, u)
         nearer = at_bound + (u - at_bound) * (resistance / (1 + resistance))

@@ -73,7 +73,7 @@ class Step(ABC):
 
     def _solve(self, loads: Fields, rtol: float) -> Fields:
         """The change that removes these loads."""
-        if self._solver.distrusts_multigrid:
+        if self._solver.route.distrusts_multigrid:
             rtol = min(rtol, _WARY_RTOL)
         try:
             return self._solver.solve(loads, rtol).scaled(-1.0)

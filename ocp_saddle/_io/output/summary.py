@@ -32,6 +32,8 @@ def summarise(
         "format": "ocp-saddle summary",
         "format_version": FORMAT_VERSION,
         "converged": result.converged,
+        "status": result.status,
+        "method": result.method,
         "message": result.message,
         "objective": result.objective,
         "residual": result.residual,

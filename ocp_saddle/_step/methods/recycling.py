@@ -6,8 +6,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._base.algebra import Array
+from ..._plan.limits import most_vectors
 
-_MOST_PAIRS, _MOST_ENTRIES = 150, 3e7  # more remember more directions, at two vectors each
+_MOST_PAIRS = 150  # more remember more directions, at two vectors each
 
 
 class Recycling:
@@ -23,7 +24,7 @@ class Recycling:
         """Rows that are orthonormal under the matrix, and their images. `size` is a whole row's."""
         if len(directions):
             self._blocks.append((directions.copy(), images.copy()))
-        while sum(len(d) for d, _ in self._blocks) > min(_MOST_PAIRS, _MOST_ENTRIES / 2 / size):
+        while sum(len(d) for d, _ in self._blocks) > min(_MOST_PAIRS, most_vectors(6 * size)):
             self._blocks.pop(0)
 
     def forget(self) -> None:

@@ -5,73 +5,36 @@ that part has a low rank, whatever the mesh. Neither an indefinite Hessian nor a
 observation then matters, whereas P_k knows only crude models of these.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..._base.algebra import Array, Scope, dot, ratio, times, total
-from ..._base.explicit import is_exact
+from ..._base.algebra import Array, dot, ratio, times, total
 from ..._base.fields import Fields
 from ..._pde.failures import CurvesDownwards, InnerFailure, Interrupted
 from ..._pde.on_arrays import applied
 from ..._pde.solver import PdeSolver
-from ..._plan.limits import factorises_system, is_factorisable
-from ..._problem.derivatives import Linearisation
-from ..._problem.scales import Scales
-from ..blocks import StepBlocks
+from ..._plan.choose import BlockOrder
+from ..._plan.limits import factorises_system, most_vectors
+from ..._plan.routes import Budget, Inverses
+from ..blocks import Damping
 from ..schur.definite import Effort
 from ..schur.diagonals import Diagonals
 from ..schur.parts import control_inverse
+from ..system import StepSystem
+from .method import StepMethod
 from .recycling import Recycling
 
 # Each iteration keeps two vectors, against which the later ones are made conjugate. Without that,
-# rounding brings the large eigenvalues back again and again. These limit their number and entries.
-_MOST_ITERATIONS, _MOST_ENTRIES = 600, 6e7
+# rounding brings the large eigenvalues back again and again.
+_MOST_ITERATIONS = 600
 _PDE_RTOL = 1e-10  # of the solves with K, whose errors the misfit's weight amplifies
 _DOWNWARDS = -1e-8  # of the cost's curvature: beyond the doubt of rounding
 # Before they meet a downward curvature, the iterates shoot off along a flat one. The last that
 # keeps this share of the cost's curvature stands in. Less gives longer steps, and more are cut.
 _FIRM = 0.3
-_FEW = 60  # control unknowns, which need no more iterations than P_k does at its best
-_FEW_READ = 400  # likewise for the nodes that sensors read, of which each has several
-_FACTORISED = 400_000  # nodes in 2D. Beyond, the factors take more memory than all the rest
 _NOISE = 1e-13  # of the first defect: less is rounding
-
-
-def _is_classic(derivatives: Linearisation) -> bool:
-    """A steady scalar field with one control field and integrals: P_k is made for that."""
-    control, state = derivatives.control, derivatives.state
-    is_plain = control.layout.plain and state.layout.plain and not control.layout.parts[0].numbers
-    return is_plain and not (state.anatomy or state.sensors or control.coupled)
-
-
-def may_reduce(derivatives: Linearisation, scales: Scales) -> bool:
-    """Once MINRES has failed."""
-    is_beyond_pk = not derivatives.linear_quadratic and is_factorisable(derivatives.state)
-    return scales.regular and (is_beyond_pk or not _is_classic(derivatives))
-
-
-def suits_reduction(derivatives: Linearisation, scales: Scales) -> bool:
-    """From the start: where P_k's models are crude and the rank is low. Otherwise conjugate
-    gradients take over once MINRES is slow."""
-    control, state, H_uu = derivatives.control, derivatives.state, derivatives.H_uu.without_pde
-    if _is_classic(derivatives) or not (scales.regular and is_factorisable(state)):
-        return False
-    holds_fields = (
-        total(state.comm, (np.isfinite(state.lower) | np.isfinite(state.upper)) & ~state.border) > 0
-    )
-    observed = total(state.comm, H_uu.diagonal > 0)
-    is_patchy = state.sensors or (state.steps > 1 and observed < state.count / 2)
-    is_crude = is_patchy or H_uu.stiff or not derivatives.linear_quadratic
-    is_thin = all(
-        part.dimension < state.dimension or part.steps < state.steps
-        for part in control.layout.parts
-    )
-    is_smooth = not is_exact(derivatives.H_ff.exact) or (derivatives.H_ff.stiff and state.sensors)
-    is_low = is_thin or is_smooth or (state.sensors and observed <= _FEW_READ)
-    return is_crude and (control.count <= _FEW if holds_fields else is_low)
 
 
 class _Length:
@@ -89,34 +52,35 @@ class _Length:
         return self._xx
 
 
-class Reduced(Scope):
-    """It leaves out the damping of the adjoint, so its steps meet the linearised PDE."""
+class Reduced(StepMethod):
+    @staticmethod
+    def damping(damping: Damping, order: BlockOrder) -> Damping:
+        """None for the adjoint, so the steps meet the linearised PDE."""
+        return replace(damping, p=np.zeros_like(damping.p))
 
-    def __init__(
-        self,
-        blocks: StepBlocks,
-        effort: Effort,
-        earlier: Recycling,
-        stop_requested: Callable[[], str | None],
-    ) -> None:
-        super().__init__()
-        self._blocks, self._earlier, self._stop_requested = blocks, earlier, stop_requested
+    def __init__(self, system: StepSystem) -> None:
+        super().__init__(system)
+        self._blocks = blocks = system.order.blocks
+        self._earlier: Recycling = system.context.kept.setdefault(Reduced, Recycling())
+        self._stop_requested = system.context.stop_requested
         derivatives, state = blocks.derivatives, blocks.derivatives.state
         self._comm, self._control = state.comm, derivatives.control
-        is_cheap = state.dimension < 3 and state.count / state.steps <= _FACTORISED
-        factorise = is_cheap or effort.factorise_operator or factorises_system(state)
+        is_cheap = system.route.inverses is Inverses.STEPS
+        factorise = is_cheap or factorises_system(state)
         self._pde = self.own(PdeSolver(blocks.K, state, factorise))
         if derivatives.H_ff.without_pde.stiff:  # beside such a cost, the PDE's curvature is compact
             derivatives = replace(derivatives, H_ff=derivatives.H_ff.without_pde, H_fu=None)
-        effort = replace(effort, factorise_root=is_cheap)
+        effort = Effort(factorise_root=is_cheap)
         cost = replace(blocks, derivatives=derivatives)
         self._inverse = self.own(control_inverse(cost, Diagonals(cost, False), effort))
         self._inverse.set_up("control_")
         self._unknowns = int(total(self._comm, blocks.movable))
-        self._most = int(min(_MOST_ITERATIONS, _MOST_ENTRIES / 2 / self._control.layout.sizes[1]))
-        self.iterations = self._pairs = 0
+        self._most = min(_MOST_ITERATIONS, most_vectors(3 * self._control.layout.sizes[1]))
+        self._pairs = 0
 
-    def solve(self, loads: Fields, rtol: float) -> Fields:
+    def solve(self, loads: Fields, rtol: float, budget: Budget) -> Fields:
+        loads = self._blocks.restrict(loads)
+        self.iterations.append(0)
         directions, images = np.empty((2, self._most, len(loads.f)))
         self._pairs, rtol = 0, PETSc.Options().getReal("ksp_rtol", rtol)
         try:
@@ -136,7 +100,7 @@ class Reduced(Scope):
     def _iterate(self, loads: Fields, rtol: float, directions: Array, images: Array) -> Fields:
         u = self._pde.solve_directly(loads.p, _PDE_RTOL)
         x, defect = self._completed(np.zeros_like(loads.f), u, loads.u)
-        defect, self.iterations = loads.f - defect, 0
+        defect = loads.f - defect
         gained, first, firm, length = 0.0, None, x, _Length()
         for k in range(min(self._most, self._unknowns)):
             if signal := self._stop_requested():
@@ -154,7 +118,7 @@ class Reduced(Scope):
             for _ in range(2):
                 direction -= self._comm.allreduce(images[:k] @ direction) @ directions[:k]
             change, image = self._along(direction)
-            curvature, self.iterations = dot(self._comm, direction, image), k + 1
+            curvature, self.iterations[-1] = dot(self._comm, direction, image), k + 1
             slope = dot(self._comm, direction, defect)
             if curvature < _DOWNWARDS * left:
                 raise CurvesDownwards(

@@ -19,7 +19,6 @@ from .orders import StateLast, negated
 
 
 class Lifted(StateLast):
-    label = "(control, adjoint, state, lifted adjoint, lifted state)"
     names = ("control", "adjoint", "state", "lifted_adjoint", "lifted_state")
 
     def __init__(self, blocks: StepBlocks) -> None:

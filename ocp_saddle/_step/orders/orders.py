@@ -7,11 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ... import linalg
-from ..._base.algebra import Array, structure_of, total, transposed
+from ..._base.algebra import Array, structure_of, transposed
 from ..._base.errors import InputError
 from ..._base.explicit import explicit, is_exact
 from ..._base.fields import Fields
-from ..._problem.derivatives import Linearisation
 from ..blocks import StepBlocks
 from ..schur.approximations import SchurApproximations
 from ..schur.definite import Effort
@@ -29,7 +28,6 @@ def negated(blocks: StepBlocks, matrix: PETSc.Mat) -> PETSc.Mat:
 class Order:
     """The order ((f, u), p), which needs the state observed everywhere or a floor where not."""
 
-    label = "((control, state), adjoint)"
     names: ClassVar[tuple[str, ...]] = ("control", "state", "adjoint")
     state_last = False
 
@@ -125,7 +123,6 @@ class Order:
 class StateLast(Order):
     """The paper's order (f, p, u), which needs a control that reaches every node."""
 
-    label = "(control, adjoint, state)"
     names: ClassVar[tuple[str, ...]] = ("control", "adjoint", "state")
     state_last = True
 
@@ -156,19 +153,3 @@ class StateLast(Order):
 
     def _grouped(self, inverses: list[linalg.Inverse]) -> list[linalg.Inverse]:
         return inverses
-
-
-def admits_state_last(derivatives: Linearisation) -> bool:
-    """Whether S_1 = B A_f^-1 B^T is a weighted mass matrix at every step, and definite."""
-    control, state, H_ff = derivatives.control, derivatives.state, derivatives.H_ff
-    convex = derivatives.linear_quadratic and derivatives.evidently_convex
-    if not convex or H_ff.stiff or control.bounded or np.ndim(H_ff.boost):
-        return False
-    unreached = state.free & (derivatives.reach(H_ff.diagonal, control.free) <= 0)
-    costless = control.free & (H_ff.diagonal <= 0)
-    return total(state.comm, [np.sum(unreached), np.sum(costless)]) == 0
-
-
-def choose_order(derivatives: Linearisation) -> type[Order]:
-    """P_k needs accurate first blocks, and S_1 is exact only if the two spaces agree."""
-    return StateLast if derivatives.same_element and admits_state_last(derivatives) else Order

@@ -1,0 +1,139 @@
+"""The one place that decides how a problem is solved. Only counts and sizes enter, no timings."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from math import inf
+
+from .facts import Choices, Facts, Linearised
+from .routes import Inverses, Ladder, Route, Solver
+
+METHODS = ("homotopy",)
+
+_LEAST_PRICE = 10.0  # in iterations. Less would factorise after one solve that is slow by chance
+# Conjugate gradients need no more iterations than P_k does at its best for this many control
+# unknowns, or this many nodes that sensors read.
+_FEW_CONTROLS, _FEW_OBSERVED = 60, 400
+
+
+class BlockOrder(Enum):
+    ADJOINT_LAST = "((control, state), adjoint)"
+    STATE_LAST = "(control, adjoint, state)"
+    LIFTED = "(control, adjoint, state, lifted adjoint, lifted state)"
+
+
+@dataclass(frozen=True)
+class StepPlan:
+    """How the linear systems of the homotopy are solved."""
+
+    order: BlockOrder
+    ladder: Ladder
+    may_condense: bool  # the control may be eliminated from the order (control, adjoint, state)
+    multigrid: str  # what inverts K + N on a route that factorises nothing
+
+    def describe(self, route: Route) -> str:
+        """The route's name, with the multigrid that it uses."""
+        uses_multigrid = route.solver not in (Solver.CONTROL, Solver.DIRECT)
+        if uses_multigrid and route.inverses is Inverses.MULTIGRID:
+            return f"{route.name} and {self.multigrid}"
+        return route.name
+
+
+@dataclass(frozen=True)
+class Plan:
+    methods: tuple[str, ...]  # the outer methods. Each takes over if the one before fails
+    steps: StepPlan | None  # None until the facts include a linearisation
+
+
+def plan(facts: Facts, settings: Choices) -> Plan:
+    matrices = facts.linearised
+    steps = None if matrices is None else _step_plan(facts, matrices, settings)
+    return Plan(_methods(facts, settings), steps)
+
+
+def _methods(facts: Facts, settings: Choices) -> tuple[str, ...]:
+    """It must not read `facts.linearised`, as a method is chosen before anything is solved."""
+    return METHODS if settings.method == "auto" else (settings.method,)
+
+
+def _step_plan(facts: Facts, matrices: Linearised, settings: Choices) -> StepPlan:
+    order = BlockOrder.ADJOINT_LAST
+    if settings.lifted:
+        order = BlockOrder.LIFTED
+    elif matrices.admits_state_last and matrices.same_element:  # only then is S_1 exact
+        order = BlockOrder.STATE_LAST
+    may_condense = order is BlockOrder.STATE_LAST and _is_ours(facts, settings, "control")
+    ladder = _ladder(facts, matrices, settings, order)
+    return StepPlan(order, ladder, may_condense, _multigrid(facts, settings, order))
+
+
+def _is_ours(facts: Facts, settings: Choices, block: str, option: str = "") -> bool:
+    """Whether the user has chosen neither the preconditioner, nor the block's inverse, nor one of
+    the block's PETSc options that begin with `option`."""
+    has_option = any(name.startswith(f"{block}_{option}") for name in facts.options)
+    return settings.preconditioner == "pk" and not (has_option or block in (settings.schur or {}))
+
+
+def _multigrid(facts: Facts, settings: Choices, order: BlockOrder) -> str:
+    last = "adjoint" if order is BlockOrder.ADJOINT_LAST else "state"
+    if last in (settings.schur or {}):
+        return "the user's inverse"
+    chosen = facts.options.get(f"{last}_pc_type")
+    return f"PETSc's {chosen}" if chosen else facts.multigrid
+
+
+def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockOrder) -> Ladder:
+    if settings.preconditioner == "direct":
+        return Ladder((Route(Solver.DIRECT),))
+    solver, size = _solver(facts, matrices, settings, order), facts.size
+    first = Inverses.SYSTEM if size.factorises_system(facts.options) else Inverses.MULTIGRID
+    remedies = [Inverses.STURDY, Inverses.UNSQUARED] if facts.steps == 1 else [Inverses.STURDY]
+    prices = dict.fromkeys(remedies if size.is_factorisable else [], inf)
+    # No diagonal N makes up for a jump in W, as at the edge of an active state bound, so factors
+    # may be cheaper than multigrid. Where the state comes last, W has no jumps.
+    may_save = order is BlockOrder.ADJOINT_LAST and _is_ours(facts, settings, "adjoint", "pc_")
+    if may_save and size.has_cheap_factors:
+        price = max(size.factorisation_cost, _LEAST_PRICE)
+        if facts.steps > 1:  # many steps share the factors of one
+            prices = prices if first is Inverses.SYSTEM else {Inverses.STEPS: _LEAST_PRICE}
+        elif matrices.stiff_control or matrices.stiff_state:  # an H1 term cannot be lumped
+            prices[Inverses.STURDY] = price
+        else:
+            prices = {Inverses.LUMPED: price} | prices
+    routes = (Route(solver, first), *(Route(solver, *rung) for rung in prices.items()))
+    blames_inverses = facts.bounded_state or not facts.plain_state
+    ladder = Ladder(routes, blames_inverses=blames_inverses)
+    return _with_cg_on_the_control(ladder, facts, matrices, settings)
+
+
+def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockOrder) -> Solver:
+    """A system's curvature is indefinite on short waves, where no definite P_k follows it."""
+    if settings.preconditioner == "diagonal":
+        return Solver.DIAGONAL
+    is_curved_system = facts.size.is_system and matrices.curved
+    may_choose = "ksp_type" not in facts.options and order is BlockOrder.ADJOINT_LAST
+    return Solver.SIGNED if is_curved_system and may_choose else Solver.MINRES
+
+
+def _with_cg_on_the_control(
+    ladder: Ladder, facts: Facts, matrices: Linearised, settings: Choices
+) -> Ladder:
+    """First, where P_k's models are crude and the reduced Hessian is the cost plus a part of low
+    rank. As a detour for other problems, except the linear-quadratic ones that P_k is made for."""
+    size = facts.size
+    is_classic = facts.plain_state and facts.plain_control and not facts.sensors
+    if settings.schur or not (matrices.regular and _is_ours(facts, settings, "adjoint")):
+        return ladder
+    if is_classic and (facts.linear_quadratic or not size.is_factorisable):
+        return ladder
+    is_cheap = size.has_cheap_factors and size.dimension < 3
+    route = Route(Solver.CONTROL, Inverses.STEPS if is_cheap else Inverses.MULTIGRID)
+    is_patchy = facts.steps > 1 and matrices.observed < size.free * facts.steps / 2
+    is_crude = facts.sensors or is_patchy or matrices.stiff_observation
+    is_crude |= not facts.linear_quadratic
+    is_low = facts.thin_control or matrices.squared_cost
+    is_low |= facts.sensors and (matrices.stiff_control or matrices.observed <= _FEW_OBSERVED)
+    if facts.bounded_state:
+        is_low = facts.controls <= _FEW_CONTROLS
+    if is_crude and is_low and size.is_factorisable and not is_classic:
+        return replace(ladder, routes=(route, *ladder.routes))
+    return replace(ladder, detour=route)

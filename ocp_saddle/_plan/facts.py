@@ -1,0 +1,53 @@
+"""What the plan is made from: plain data, the same on all ranks."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .limits import Size
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """The keywords of a solve that bear on the plan."""
+
+    method: str = "auto"
+    preconditioner: str = "pk"
+    lifted: bool = False
+    schur: Mapping[str, Callable[..., Any]] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linearised:
+    """What only the matrices at the first point tell."""
+
+    admits_state_last: bool = False  # B A_f^-1 B^T is a definite weighted mass matrix
+    same_element: bool = False  # state and control have the same nodes
+    regular: bool = True  # K is far from singular
+    curved: bool = False  # the PDE adds to H_uu, or there is an H_fu
+    stiff_control: bool = False  # H_ff holds derivatives, as of an H1 cost
+    stiff_state: bool = False  # H_uu does
+    stiff_observation: bool = False  # the objective's own part of H_uu does
+    squared_cost: bool = False  # H_ff is that of a squared norm, A^T M^-1 A
+    observed: int = 0  # the entries of the state that the objective sees, at all steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """All but `linearised` is known from the forms, before any calibration or solve."""
+
+    size: Size  # with ranks and memory
+    steps: int = 1
+    controls: int = 0  # free unknowns, at all steps
+    linear_pde: bool = True
+    linear_quadratic: bool = True
+    plain_state: bool = True  # one steady scalar field, with no constraint or controlled boundary
+    plain_control: bool = True  # one steady field, whose cost is an integral
+    thin_control: bool = False  # every control has fewer dimensions or steps than the state
+    bounded_control: bool = False
+    bounded_state: bool = False  # a field of the state has bounds
+    constraints: int = 0
+    sensors: bool = False  # the objective reads the state at points
+    multigrid: str = "BoomerAMG"
+    options: Mapping[str, str | None] = field(default_factory=dict)  # the user's, for PETSc
+    linearised: Linearised | None = None
