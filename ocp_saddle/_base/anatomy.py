@@ -28,6 +28,7 @@ class Anatomy:
     partners: tuple[int | None, ...]  # of each pressure
     widths: tuple[int, ...]  # the number of components of each field
     degrees: tuple[int, ...]
+    jacobi_intervals: tuple[tuple[float, float], ...]  # of diag(mass)^-1 mass, for each field
     field: Array
     component: Array  # numbered through all fields
     lumped: Array  # the lumped mass

@@ -26,7 +26,6 @@ from .._base.algebra import (
 from .._plan.limits import needs_dense_kernels
 from ..linalg._options import library
 from ..linalg._solvers import KspInverse, has_package
-from .failures import InnerFailure, numerical_failures
 from .on_arrays import applied
 
 CHOLMOD, PETSC, UMFPACK = "cholmod", "petsc", "umfpack"
@@ -113,9 +112,8 @@ class Factors(linalg.Inverse):
         than before, as it is if the matrix has lost its symmetry."""
         allowed, self._probed = max(_STABLE, 100 * self.backward_error), None
         try:
-            with numerical_failures():
-                self._chosen.refresh()
-        except InnerFailure:
+            self._chosen.refresh()
+        except PETSc.Error:  # a new set-up repeats the error, unless another package avoids it
             return False
         return self.backward_error <= (_STABLE if isinstance(self._chosen, _Quick) else allowed)
 

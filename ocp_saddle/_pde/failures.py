@@ -5,10 +5,11 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from .._base.errors import Error
 from .._base.fields import Fields
-from ..linalg._errors import python_errors_unwrapped
+from ..linalg._errors import LIBRARY_FAULTS, FactorsTooLarge, python_errors_unwrapped
 
-_NUMERICAL_ERRORS = (71, 72, 76, 77, 81, 82, 91)  # PETSc's codes: zero pivots, NaN, no convergence
+_NUMERICAL_ERRORS = (71, 72, 81, 82, 91)  # PETSc's codes: zero pivots, NaN, no convergence
 
 
 class InnerFailure(Exception):
@@ -32,7 +33,11 @@ def numerical_failures() -> Iterator[None]:
     try:
         with python_errors_unwrapped():
             yield
+    except FactorsTooLarge as error:
+        raise InnerFailure(str(error)) from error
     except PETSc.Error as error:
+        if error.ierr in LIBRARY_FAULTS:
+            raise Error(f"PETSc or one of its packages has failed: {error}") from error
         if error.ierr not in _NUMERICAL_ERRORS:
             raise
         raise InnerFailure(f"PETSc failed with error {error.ierr}") from error

@@ -89,6 +89,7 @@ class FieldSweep(OnArrays):
                 self._below[j, i],
                 own(self._block(self._matrix, j, j)),
                 own(self._block(mass, j, j)),
+                self._anatomy.jacobi_intervals[j],
                 np.abs(diagonal_of(self._matrix))[self._entries[i]],
                 self._anatomy.lumped[self._entries[i]],
             )

@@ -19,7 +19,7 @@ def applied_to(
 def applied(
     inverse: linalg.Inverse, load: Array, like: PETSc.Mat, transpose: bool = False
 ) -> Array:
-    """To an array with the row layout of `like`."""
+    """The inverse, or its transpose, times an array with the row layout of `like`."""
     return applied_to(inverse, load, like.getSizes()[0], like.comm, transpose)
 
 
@@ -30,7 +30,7 @@ class OnArrays(linalg.Inverse):
 
     @abstractmethod
     def solve(self, load: Array, transpose: bool) -> Array:
-        """It leaves `load` unchanged."""
+        """A new array. `load` stays unchanged."""
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         x.array_w[:] = self.solve(b.array_r, False)

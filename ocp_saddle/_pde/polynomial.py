@@ -7,11 +7,11 @@ Unlike Chebyshev's, it needs no bounds on the spectrum, which may be complex.
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.algebra import Array, dot, times
+from .._base.algebra import Array, dot, summed, times
 from .on_arrays import OnArrays
 
 _MOST_SWEEPS = 30  # more reach the accuracy on harder operators, and each keeps one vector
-_EXHAUSTED = 1e-10  # of a vector is left after orthogonalisation, once the Krylov space is complete
+_EXHAUSTED = 1e-10  # the share of a vector that orthogonalisation leaves in a complete Krylov space
 
 
 class Polynomial(OnArrays):
@@ -58,7 +58,7 @@ class Polynomial(OnArrays):
         for k in range(1, _MOST_SWEEPS + 1):
             x = self._next(basis[k - 1], False)
             for _ in range(2):
-                shares = self._comm.allreduce(basis[:k] @ (self._weights * x))
+                shares = summed(self._comm, basis[:k] @ (self._weights * x))
                 x -= shares @ basis[:k]
                 H[:k, k - 1] += shares
             H[k, k - 1] = np.sqrt(dot(self._comm, x, self._weights * x))

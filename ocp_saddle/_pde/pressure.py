@@ -23,12 +23,14 @@ from .._base.algebra import (
     ratio,
     scale,
     times,
+    total,
 )
 from .._base.fields import Nodes
+from ..linalg._solvers import steps_for_error
 from .on_arrays import OnArrays, applied
 
-_MASS_STEPS = 3  # of Chebyshev's method. More cost little, and gain as little
-_MASS_INTERVAL = (0.5, 2.5)  # that of linear elements. An odd count is definite beyond it too
+# Chebyshev's error for the mass matrix: three steps on simplices. Less saves hardly an iteration.
+_MASS_ERROR = 0.12
 
 
 class Saddle(NamedTuple):
@@ -38,12 +40,13 @@ class Saddle(NamedTuple):
     divergence: PETSc.Mat
     own: PETSc.Mat  # -C
     mass: PETSc.Mat  # of the pressure
+    interval: tuple[float, float]  # of the eigenvalues of diag(mass)^-1 mass
     partner_diagonal: Array
     partner_lumped: Array
 
 
 class PressureInverse(OnArrays):
-    """Of -S. `partner` applies an approximate A^-1, and may be called from `set_up` on."""
+    """The inverse of -S. `partner` applies an approximate A^-1, from `set_up` on."""
 
     def __init__(self, blocks: Saddle, partner: Callable[[Array], Array], state: Nodes) -> None:
         super().__init__()
@@ -63,7 +66,9 @@ class PressureInverse(OnArrays):
         root = np.sqrt(ratio(on_shortest_waves, diagonal_of(blocks.mass)))
         viscous = self._with_own_block(scale(self.scope.own(blocks.mass.copy()), root, root))
         darcy = self._with_own_block(self._darcy())
-        self.children["mass"] = linalg.Chebyshev(viscous, _MASS_STEPS, _MASS_INTERVAL)
+        self.children["mass"] = linalg.Chebyshev(
+            viscous, *steps_for_error(blocks.interval, _MASS_ERROR)
+        )
         self.children["darcy"] = linalg.AMG(darcy, 1, 1, dimension=self._state.dimension)
         super().set_up(prefix)
         # Where one node fixes the level, a constant on all others costs next to nothing.
@@ -90,5 +95,5 @@ class PressureInverse(OnArrays):
     def solve(self, load: Array, transpose: bool) -> Array:
         inner = load * self._coupled
         x = sum(applied(part, inner, self._blocks.own) for part in self.children.values())
-        x += self._on_level * self._comm.allreduce(inner.sum())
+        x += self._on_level * total(self._comm, inner)
         return self._on_fixed * load - self._coupled * x

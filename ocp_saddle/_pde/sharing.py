@@ -15,9 +15,9 @@ from .._base.stacked import tiles_of
 _CLOSE = 0.1
 # Entries of all shared blocks together. More follows a changing operator better, in more memory.
 _MOST_ENTRIES = 3e6
-_MORE_IF_APART = 4  # times as many are allowed if that gives every step its own
+_MORE_IF_APART = 4  # times as many entries are allowed if every step then has its own inverse
 _EQUAL = 1e-12  # a change that is rounding
-_LEAST_GROUPS = 4  # are allowed however large the blocks are
+_LEAST_GROUPS = 4  # this many groups are allowed, however large the blocks are
 
 
 class SharedInverses(linalg.Inverse):
@@ -39,7 +39,8 @@ class SharedInverses(linalg.Inverse):
         self._layout, self._comm = whole.rows, whole.comm
         self._inverses: list[linalg.Inverse] = []
         self._group = np.zeros(1, dtype=int)
-        self._close, self.is_exact = (_EQUAL if apart else _CLOSE), True  # no step has another's
+        self._close = _EQUAL if apart else _CLOSE
+        self.is_exact = True  # only steps with equal blocks share an inverse
         sizes, create = self._layout.parts[0].sizes, PETSc.Vec().createMPI
         self._load = self._scope.own(create(sizes, comm=self._comm))
         self._image = self._scope.own(self._load.duplicate())
@@ -94,7 +95,7 @@ class SharedInverses(linalg.Inverse):
         return np.unique(stretches, return_inverse=True)[1]
 
     def at(self, step: int, load: Array, transpose: bool = False) -> Array:
-        """A view that lasts until the next call."""
+        """That step's inverse times `load`, as a view that lasts until the next call."""
         inverse, self._load.array_w[:] = self._inverses[self._group[step]], load
         (inverse.apply_transpose if transpose else inverse.apply)(self._load, self._image)
         return self._image.array_r

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Array, Scope, as_vec, is_symmetric, to_csr
+from .._base.algebra import Array, Scope, as_vec, is_symmetric, summed, to_csr
 from .on_arrays import Owning
 
 _SWEEPS = 2  # of the smoother. More save sweeps of the polynomial, at about their own cost
@@ -35,7 +35,7 @@ def solid_cycle(block: PETSc.Mat, modes: Array, width: int) -> linalg.Inverse:
     rows.sort_indices()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     matrix = scope.own(PETSc.Mat().createAIJ(sizes, bsize=width, csr=csr, comm=comm))
-    gram = comm.tompi4py().allreduce(modes @ modes.T)
+    gram = summed(comm.tompi4py(), modes @ modes.T)
     orthonormal = np.linalg.solve(np.linalg.cholesky(gram), modes)
     vectors = [scope.enter_context(as_vec(mode, sizes[0], comm)) for mode in orthonormal]
     matrix.setNearNullSpace(scope.own(PETSc.NullSpace().create(vectors=vectors, comm=comm)))

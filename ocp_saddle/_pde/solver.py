@@ -143,8 +143,8 @@ class LinearSolver(Scope, ABC):
             if self._is_definite and not self._is_stale:
                 self._is_definite = False
             elif not self._improve():
-                cause = "is singular" if self._is_singular else "defeats the linear solver"
-                raise InnerFailure(f"the PDE's operator {cause}")
+                singular = "the PDE's operator is singular"
+                raise InnerFailure(singular if self._is_singular else self._failure)
         assert self._inverse is not None
         return applied(self._inverse, load, self._matrix, transpose)
 
@@ -181,6 +181,7 @@ class LinearSolver(Scope, ABC):
         self._built.close()
         self._inverse, self._is_shifted, self._pace = None, shifted, 0.0
         self._is_exact = self._is_definite = False
+        self._failure = "no linear solver converges for the PDE's operator"
         if not largest(self._comm, self._magnitudes) < np.inf:
             return
         matrix, symmetric = self._matrix, is_symmetric(self._matrix)
@@ -196,8 +197,8 @@ class LinearSolver(Scope, ABC):
                     self._is_exact = inverse.is_exact
                 elif symmetric and not self._has_several_fields:
                     self._is_definite = total(self._comm, diagonal_of(matrix) <= 0) == 0
-        except InnerFailure:
-            self._inverse = None
+        except InnerFailure as failure:
+            self._inverse, self._failure = None, str(failure)
 
     @property
     def _has_several_fields(self) -> bool:

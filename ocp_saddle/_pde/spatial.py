@@ -18,7 +18,7 @@ class Quality(NamedTuple):
     factorise: bool = False
     cycles: int = 1
     sweeps: int = 1
-    squared: bool = True  # it is applied twice in a row, and not inside GMRES
+    squared: bool = True  # the inverse is applied twice in a row, and not inside GMRES
     symmetric: bool | None = None  # whether the matrix is, if that is known
 
 

@@ -37,7 +37,7 @@ class Sweep(OnArrays):
         self._matrix, self._layout = tiles_of(matrix), state.layout
         self._places, self._steps = self._matrix.by_place(), state.steps
         self._products: dict[tuple[int, int, bool], list[Product]] = {}
-        # The wave is positive once it is lifted, as a zero would leave its node out.
+        # Adding 2 makes the wave positive, as SharedInverses skips the nodes where a probe is zero.
         probe = state.layout.by_step((state.wave + 2.0) * state.free, 0)[0]
         if state.anatomy is not None:
             probe = probe * ~state.anatomy.pressure

@@ -21,6 +21,7 @@ from .._base.algebra import (
     total,
 )
 from .._plan.limits import Size
+from ..linalg._amg import as_divergence
 from .factors import Factors, quick_packages
 from .failures import InnerFailure
 from .solver import ROUNDING, LinearSolver
@@ -157,4 +158,4 @@ class _Cycle(linalg.AMG):
     """The preconditioner alone, as the `forward_ksp_` options are meant for the Krylov method."""
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solver().getPC().apply(b, x)
+        as_divergence(self._solver().getPC().apply, b, x)

@@ -1,7 +1,10 @@
 """A fixed number of algebraic multigrid cycles."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
+from ._errors import LIBRARY_FAULTS, NOT_CONVERGED
 from ._solvers import KspInverse, fixed_iterations, has_package
 
 
@@ -14,9 +17,20 @@ def _hmg_is_sound(comm: PETSc.Comm) -> bool:
     """Whether PCHMG can take over any hierarchy from BoomerAMG.
 
     PETSc 3.22's MatCreateFromParCSR gives one row to a rank that has none, which corrupts memory.
-    Any coarse level may leave a rank without rows. 3.18 and 3.25.5 are known to cope.
+    Any coarse level may leave a rank without rows. 3.18 copes, and 3.23.4 mends the fault.
     """
-    return bool(comm.size == 1 or not (3, 19) <= PETSc.Sys.getVersion() < (3, 25, 5))
+    return bool(comm.size == 1 or not (3, 19) <= PETSc.Sys.getVersion() < (3, 23, 4))
+
+
+def as_divergence(call: Callable[..., None], *arguments: object) -> None:
+    """hypre and GAMG's eigenvalue estimates report a matrix that does not suit them by the codes
+    of a faulty library. Outside multigrid, those codes mean a fault indeed."""
+    try:
+        call(*arguments)
+    except PETSc.Error as error:
+        if error.ierr not in LIBRARY_FAULTS:
+            raise
+        raise PETSc.Error(NOT_CONVERGED) from error
 
 
 class AMG(KspInverse):
@@ -38,6 +52,15 @@ class AMG(KspInverse):
         super().__init__(matrix, symmetric=symmetric)
         self._cycles, self._sweeps, self._dimension = cycles, sweeps, dimension
         self._iteration = fixed_iterations("richardson", cycles)
+
+    def set_up(self, prefix: str) -> None:
+        as_divergence(super().set_up, prefix)
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        as_divergence(super().apply, b, x)
+
+    def apply_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        as_divergence(super().apply_transpose, b, x)
 
     def _defaults(self) -> dict[str, object]:
         if amg_backend() == "gamg" or not (self._symmetric or _hmg_is_sound(self._matrix.comm)):

@@ -1,7 +1,8 @@
 """A MINRES whose verdict is checked against the true residual.
 
 PETSc's MINRES never looks at b - A x. It updates an estimate, which goes on falling when the
-preconditioner is indefinite, and it cannot tell a breakdown from an exhausted Krylov space.
+preconditioner is indefinite, and it cannot tell a breakdown from an exhausted Krylov space. From
+PETSc 3.19 it also reports convergence when x is merely large.
 """
 
 from contextlib import ExitStack
@@ -10,12 +11,11 @@ from math import sqrt
 import numpy as np
 from petsc4py import PETSc
 
-from ._errors import python_errors_unwrapped
+from ._errors import NOT_CONVERGED, python_errors_unwrapped
 from ._preconditioners import SchurPreconditioner
 
 _Reason = PETSc.KSP.ConvergedReason
 _EPSILON = float(np.finfo(float).eps)
-_NOT_CONVERGED = 91  # PETSc's error code
 
 # Raising any of these three lets more wrong answers pass; lowering it refuses more right ones.
 _SLACK = 2.0  # true reduction over the estimate; they are equal in exact arithmetic
@@ -51,8 +51,9 @@ class CheckedMinres(PETSc.KSP):
         return reason > 0 or reason == _Reason.DIVERGED_MAX_IT or self._broke_down()
 
     def _broke_down(self) -> bool:
-        indefinite = self.getConvergedReason() == _Reason.DIVERGED_INDEFINITE_MAT
-        return indefinite and self.getIterationNumber() > 0
+        """Before PETSc 3.19 MINRES stops at a Lanczos vector of length zero. Later it divides."""
+        reasons = (_Reason.DIVERGED_INDEFINITE_MAT, _Reason.DIVERGED_NANORINF)
+        return self.getConvergedReason() in reasons and self.getIterationNumber() > 0
 
     def _claimed_reduction(self) -> float:
         if self._broke_down():
@@ -68,7 +69,7 @@ class CheckedMinres(PETSc.KSP):
         if failure := self._failure(b, x, r, z):
             self.setConvergedReason(failure)
             if self.getErrorIfNotConverged():
-                raise PETSc.Error(_NOT_CONVERGED)
+                raise PETSc.Error(NOT_CONVERGED)
         elif self._broke_down():
             self.setConvergedReason(_Reason.CONVERGED_HAPPY_BREAKDOWN)
 
@@ -80,7 +81,9 @@ class CheckedMinres(PETSc.KSP):
         small = min(allowed, _MOST_EXCUSED) * b.norm()
         if r.norm() <= small:
             return None
-        # That norm depends on the units of each row. The one that MINRES minimises does not.
+        if not np.isfinite(r.norm()):
+            return int(_Reason.DIVERGED_NANORINF)
+        # The 2-norm depends on the units of each row. The norm that MINRES minimises does not.
         self.getPC().apply(r, z)
         first, product = self._context.first_product or 0.0, r.dot(z)
         if first <= 0 or self._unmeasured(r, z, product) > small:

@@ -5,7 +5,15 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from .._base.errors import Error
+
 _ERROR_IN_PYTHON = (-1, 101)  # PETSc's code for it, before and from petsc4py 3.22.1
+NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
+LIBRARY_FAULTS = (76, 77)  # PETSC_ERR_LIB, of a package that PETSc calls, and PETSC_ERR_PLIB
+
+
+class FactorsTooLarge(Error):
+    """A factorisation has run out of memory."""
 
 
 @contextmanager

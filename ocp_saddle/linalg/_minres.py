@@ -40,11 +40,11 @@ def minres(
     ksp.setTolerances(rtol=rtol, max_it=max_it)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(context)
-    # From PETSc 3.19 the default variant also reports convergence when x is merely large.
-    with options({"ksp_minres_old": True}, prefix):
+    # From PETSc 3.19, MINRES stops once the solution's norm reaches this radius, by default 7e7.
+    with options({"ksp_minres_radius": 1e300}, prefix):
         ksp.setFromOptions()
     ksp.watch(context)
-    # Not the KSP itself, whose work vectors must be like those of its first solve: nested or plain.
+    # The KSP is not set up yet: its work vectors must be nested or plain, as its first solve's are.
     try:
         with python_errors_unwrapped():
             ksp.getPC().setUp()

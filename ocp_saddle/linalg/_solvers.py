@@ -2,16 +2,20 @@
 
 from abc import abstractmethod
 from functools import cache
+from math import acosh, ceil
 
 from petsc4py import PETSc
 
 from .._base.errors import InputError
 from ._compose import Inverse
+from ._errors import FactorsTooLarge
 from ._options import options
 
 # MUMPS's workspace beyond its own estimate, in percent, at each attempt. Pivoting needs far more.
 _SPARE_PERCENT = (200, 2000, 20000)
 _LACK_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # the values of INFOG(1) that ICNTL(14) cures
+_LACK_OF_MEMORY = (-5, -7, -13, -19)  # and those of a failed allocation
+_LEAST_WIDTH = 1e-3  # half of Chebyshev's interval, which for a diagonal matrix would be one point
 
 
 @cache
@@ -117,6 +121,12 @@ class Chebyshev(KspInverse):
         return self._options
 
 
+def steps_for_error(interval: tuple[float, float], error: float) -> tuple[int, tuple[float, float]]:
+    """Chebyshev's arguments: an odd number of steps, and the interval, widened if it is a point."""
+    low, high = min(interval[0], 1 - _LEAST_WIDTH), max(interval[1], 1 + _LEAST_WIDTH)
+    return ceil(acosh(1 / error) / acosh((high + low) / (high - low))) | 1, (low, high)
+
+
 def pivoting_package() -> str | None:
     """The best sparse factorisation with pivoting that this PETSc has. Its own has none."""
     # Not SuperLU_DIST: it fixes its pivots beforehand, and Debian's build keeps tiny ones.
@@ -124,27 +134,30 @@ def pivoting_package() -> str | None:
 
 
 class _Factorisation(KspInverse):
-    """Factors that have failed give infinite solutions."""
+    """MUMPS gets more workspace if it lacks that. A singular matrix gives infinite solutions."""
 
     def set_up(self, prefix: str) -> None:
         if self._ksp is not None or self._empty:
             return
         super().set_up(prefix)
         for more in _SPARE_PERCENT[1:]:
-            if not self._lacks_workspace():
-                return
+            if self._mumps_status() not in _LACK_OF_WORKSPACE:
+                break
             self.destroy()
             with options({"mat_mumps_icntl_14": more}, prefix, override=True):
                 super().set_up(prefix)
+        if (status := self._mumps_status()) in _LACK_OF_WORKSPACE + _LACK_OF_MEMORY:
+            raise FactorsTooLarge(f"MUMPS has too little memory for its factors (error {status})")
 
-    def _lacks_workspace(self) -> bool:
+    def _mumps_status(self) -> int:
+        """INFOG(1), which is the same on all ranks. Zero for another package."""
         pc = self._solver().getPC()
         if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
-            return False
+            return 0
         factors = pc.getFactorMatrix()
-        status = factors.getMumpsInfog(1)
+        status = int(factors.getMumpsInfog(1))
         factors.destroy()
-        return status in _LACK_OF_WORKSPACE
+        return status
 
     def _defaults(self) -> dict[str, object]:
         package = pivoting_package() if "aij" in self._matrix.getType() else None
@@ -177,7 +190,7 @@ class LU(_Factorisation):
 
 
 class DefiniteCholesky(Cholesky):
-    """For a positive definite matrix, such as changes from one step to the next."""
+    """For a positive definite matrix that is factorised anew at each step."""
 
     def _defaults(self) -> dict[str, object]:
         # MUMPS orders by minimum fill: nested dissection takes longer to find than it then saves.

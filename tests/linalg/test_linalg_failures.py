@@ -1,5 +1,7 @@
 """What MINRES and the factorisations say when things go wrong, on any number of ranks."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from dense_reference import Objects, assert_close, dense, gathered, grid_operator
@@ -7,7 +9,10 @@ from petsc4py import PETSc
 from test_linalg_preconditioners import Example
 
 from ocp_saddle import linalg
+from ocp_saddle._base.errors import Error
+from ocp_saddle._pde.failures import InnerFailure, numerical_failures
 from ocp_saddle.linalg import _solvers
+from ocp_saddle.linalg._amg import as_divergence
 from ocp_saddle.linalg._errors import python_errors_unwrapped
 
 Reason = PETSc.KSP.ConvergedReason
@@ -173,3 +178,31 @@ def test_definite_matrices_need_no_package(objects, monkeypatch, kind):
     matrix = objects.mat(L)
     inverse = objects.own(kind(matrix))
     assert_close(dense(inverse.apply, matrix.getLocalSize()[0]), np.linalg.inv(L))
+
+
+@pytest.mark.skipif(not _solvers.has_package("mumps"), reason="this PETSc has no MUMPS")
+@pytest.mark.parametrize(
+    ("status", "percents"), [(-9, [200, 2000, 20000]), (-13, [200]), (-10, [200])]
+)
+def test_mumps_gets_more_workspace_only_if_it_lacks_that(objects, monkeypatch, status, percents):
+    seen = set()
+
+    def reported(self):
+        seen.add(self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14))
+        return status
+
+    monkeypatch.setattr(linalg.LU, "_mumps_status", reported)
+    inverse = objects.own(linalg.LU(objects.mat(grid_operator(2))))
+    with nullcontext() if status == -10 else pytest.raises(Error, match="too little memory"):
+        inverse.set_up("block_")
+    assert sorted(seen) == percents
+
+
+def test_a_faulty_library_is_numerical_only_inside_multigrid():
+    def fails():
+        raise PETSc.Error(76)
+
+    with pytest.raises(InnerFailure), numerical_failures():
+        as_divergence(fails)
+    with pytest.raises(Error, match="has failed"), numerical_failures():
+        fails()

@@ -11,7 +11,7 @@ from ..._base.algebra import Array, Scope, diagonal_of, dot, map_entries, ratio,
 from ..._base.anatomy import DISPLACEMENT, PRESSURE, SCALAR, VECTOR, VELOCITY, Anatomy
 from ..._base.errors import InputError
 from ..compat.fem import reference_element
-from ..spaces.pieces import components, fields, owned_size
+from ..spaces.pieces import components, fields, jacobi_interval, owned_size
 from ..spaces.values import coordinates
 
 # A field's own block, over its Schur complement on the finest waves, up to which it is a pressure:
@@ -145,6 +145,7 @@ class Dissection(Scope):
             partners=self.partners,
             widths=self.widths,
             degrees=self.degrees,
+            jacobi_intervals=tuple(jacobi_interval(part.space) for part in self._fields),
             field=self.field,
             component=self.component,
             lumped=lumped,

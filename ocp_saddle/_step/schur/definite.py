@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from petsc4py import PETSc
 
 from ... import linalg
 from ..._base.fields import Nodes
 from ..._pde.factors import Factors, quick_packages
+from ...linalg._solvers import steps_for_error
 
-# Half the least width of Chebyshev's interval, which for a diagonal mass matrix is one point.
-_LEAST_WIDTH = 1e-3
 # Cycles, and sweeps in each, for an H1 term. P_k loses more from a poor early block than they cost.
 _STIFF_CYCLES, _STIFF_SWEEPS = 2, 2
 
@@ -31,9 +29,7 @@ def chebyshev_steps(
     interval: tuple[float, float], effort: Effort
 ) -> tuple[int, tuple[float, float]]:
     """An odd number, which is definite even outside the interval; and the interval to use."""
-    low, high = min(interval[0], 1 - _LEAST_WIDTH), max(interval[1], 1 + _LEAST_WIDTH)
-    rate = np.arccosh((high + low) / (high - low))
-    return int(np.ceil(np.arccosh(1 / effort.chebyshev_error) / rate)) | 1, (low, high)
+    return steps_for_error(interval, effort.chebyshev_error)
 
 
 def mass_inverse(
