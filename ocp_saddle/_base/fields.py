@@ -21,6 +21,7 @@ from .algebra import (
 )
 from .anatomy import Anatomy
 from .layout import Layout
+from .modes import Floating
 
 # A node with less than this share of the others' mass has none but rounding, which comes squared.
 # A larger share would take the finest nodes of a graded mesh for empty.
@@ -77,6 +78,7 @@ class Nodes:
     coupled: bool = False  # the objective may tie entries together as no mass matrix does
     sensors: bool = False  # the objective reads them at points
     anatomy: Anatomy | None = None  # of a state that is more than one plain scalar field
+    floating: Floating | None = None  # of a state whose K is singular
 
     @property
     def dimension(self) -> int:
@@ -164,6 +166,8 @@ class Nodes:
 
     def variation(self, values: Array) -> float:
         """The norm of what is left once all is taken away that a singular PDE may not see."""
+        if self.floating is not None and self.steps > 1:
+            return self.norm(self.floating.modes.from_values(values, self.steps))
         if self.anatomy is None:
             return self.norm(values - self.mean(values))
         rest, modes = values.copy(), self.anatomy.modes

@@ -33,6 +33,7 @@ class Surveyor:
         self.softness = 1.0  # see Scales
 
     def at(self, iterate: Iterate) -> Point:
+        iterate = self._levelled(iterate)
         problem, derivatives = self._problem, self._problem.linearise(iterate.x)
         if self._scales is None or not problem.linear_quadratic:
             self._scales = self._measure_scales(iterate, derivatives)
@@ -51,6 +52,16 @@ class Surveyor:
             iterate=iterate,
             scales=self._scales,
         )
+
+    def _levelled(self, iterate: Iterate) -> Iterate:
+        """An adjoint that drifts along the modes that no equation feels would lose its digits."""
+        state = self._problem.state
+        if state.floating is None or not state.floating.balanced.count:
+            return iterate
+        p, y = (
+            state.floating.balanced.from_values(x, state.steps) for x in (iterate.x.p, iterate.y)
+        )
+        return replace(iterate, x=iterate.x._replace(p=p), y=y)
 
     def _measure_scales(self, iterate: Iterate, derivatives: Linearisation) -> Scales:
         response = self._response and self._response.carried_to(derivatives)

@@ -10,7 +10,7 @@ from .._problem.protocol import Problem
 from .damping import StepControl
 from .iterate import Iterate
 from .point import Point
-from .steps.slacks import centred, relative_gap
+from .steps.slacks import centred, distances, relative_gap
 from .steps.step import Rejected, Taken
 
 # How long active sets may try. More keeps more problems out of the barrier, and delays the others.
@@ -47,6 +47,10 @@ class Switching:
         self._hand_over_below, self._strikes = _HAND_OVER_RESIDUAL, 0
         self._residual_to_beat, self._changes = np.inf, np.inf
         self._idle_steps = self._setbacks = 0
+        # Equations alone leave the barrier no slack to work on.
+        pairs = zip((problem.control, problem.state), start.x[:2], strict=True)
+        slacks = [np.sum(distances(nodes, at)[1]) for nodes, at in pairs]
+        self._has_inequalities = total(problem.state.comm, slacks) > 0
 
     @property
     def handed_over(self) -> bool:
@@ -55,7 +59,7 @@ class Switching:
 
     def may_conflict(self, iterate: Iterate) -> bool:
         """Whether active sets hold the state where the control may be unable to."""
-        if iterate.slacks is not None or self._reach:
+        if iterate.slacks is not None or self._reach or not self._has_inequalities:
             return False
         state, held = self._problem.state, iterate.active.u != 0
         # A few constraints leave an unbounded control all the room that they need.
@@ -71,7 +75,9 @@ class Switching:
         may_conflict = self._problem.control.bounded and len(state.layout.parts) > 1
         return (has_room or may_conflict) and not self._problem.linear_pde
 
-    def start_barrier(self, point: Point, iterate: Iterate, warm: bool = False) -> Iterate:
+    def start_barrier(self, point: Point, iterate: Iterate, warm: bool = False) -> Iterate | None:
+        if not self._has_inequalities:
+            return None
         scales, values = point.scales, iterate.values
         convex = self._problem.linear_pde and point.derivatives.evidently_convex
         self._control.lam = scales.sharp_lambda if convex or warm else max(self._best.lam, _LAM)

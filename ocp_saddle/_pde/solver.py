@@ -282,6 +282,15 @@ class PdeSolver(LinearSolver):
         self._state = state
         super().__init__(K, state.free, factorise, is_factorisable(state))
 
+    def solve(self, load: Array, rtol: float, *, transpose: bool = False) -> Array:
+        """Where fields float under balanced loads, it is the answer without their modes."""
+        floating, steps = self._state.floating, self._state.steps
+        if floating is None:
+            return super().solve(load, rtol, transpose=transpose)
+        ends = (floating.balanced, floating.still)[:: -1 if transpose else 1]
+        solution = super().solve(ends[0].from_loads(load, steps), rtol, transpose=transpose)
+        return ends[1].from_values(solution, steps)
+
     @property
     def _is_one_step(self) -> bool:
         return self._state.steps == 1

@@ -120,6 +120,8 @@ class Response(NamedTuple):
 
 def is_regular(state: Nodes, to_loads: Iterable[Array]) -> bool:
     """Whether K is, by its answers to smooth loads."""
+    if state.floating is not None and state.floating.balanced.count:
+        return False  # the solves leave those modes out
     return all(state.norm(x) <= _SINGULAR * state.variation(x) for x in to_loads)
 
 

@@ -14,16 +14,23 @@ from ..running.fields import control_names
 from ..running.start import first_iterate
 
 _ROUNDING = 1e-9  # of the largest value: how far the PDE's solution may be beyond a bound
+_IMBALANCE = 1e-6  # of the sources: a net source that the tolerance of a solve accounts for
 
 
 def check(statement: Statement) -> str:
-    with Model(statement) as model:
-        guess = first_iterate(model).x
-        with Simulator(model) as simulator:
-            solved = simulator.solve(guess)
-        lines = [_sizes(model), *_pde(model, solved)]
-        x = solved or guess
-        lines += [*_objective(model, x), *_bounds(model, x), *_constraints(model, x)]
+    # A singular K needs pins. Where these take up a net load, the level must be free to settle.
+    for pin_floating in (True, False):
+        with Model(statement, pin_floating) as model:
+            guess = first_iterate(model).x
+            with Simulator(model) as simulator:
+                solved = simulator.solve(guess)
+            if solved is not None and not _is_balanced(model, solved):
+                solved = None
+            lines = [_sizes(model), *_pde(model, solved)]
+            x = solved or guess
+            lines += [*_objective(model, x), *_bounds(model, x), *_constraints(model, x)]
+            if solved is not None or not model.structure.pinned:
+                break
     needed, available = estimate_bytes(statement), available_memory(model.comm)
     verdict = "" if needed <= available else ", so it will NOT fit"
     lines.append(
@@ -32,11 +39,24 @@ def check(statement: Statement) -> str:
     return "\n".join(lines)
 
 
+def _is_balanced(model: Model, x: Fields) -> bool:
+    """Whether the pinned nodes take up no load."""
+    loads = model.structure.net_loads
+    unloaded = x._replace(u=0 * x.u)  # the residual is then the load
+    net, gross = model.constraint_values(x), np.zeros(len(model.structure.constraints))
+    for step in model.arrangement.visit(unloaded) if loads else ():
+        rows = np.abs(model.at.vector(model.forms.residual) / model.arrangement.equation_unit)
+        for mode, places in loads:
+            gross[places.start + step - 1] = dot(model.comm, np.abs(mode), np.nan_to_num(rows))
+    return all(np.all(np.abs(net[own]) <= _IMBALANCE * gross[own]) for _, own in loads)
+
+
 def _sizes(model: Model) -> str:
     state = int(total(model.comm, model.state.free & ~model.state.border))
     steps = f", over {model.statement.steps} steps" * (model.statement.time is not None)
     kind = "Linear-quadratic" if model.linear_quadratic else "Nonlinear"
-    return f"{kind} problem with {state} state and {model.control.count} control unknowns{steps}"
+    controls = model.control.count - len(model.structure.levels) * model.statement.steps
+    return f"{kind} problem with {state} state and {controls} control unknowns{steps}"
 
 
 def _pde(model: Model, solved: Fields | None) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..._base.algebra import Array, total
+from ..._base.algebra import Array, times
 from ..._base.fields import Fields
 from ..._discrete.compat.fem import LastingConstant
 from ..._discrete.forms.statement import Statement
@@ -28,7 +28,7 @@ class Trajectory:
         unit, rows = arrangement.unit_of_entries(STATE), arrangement.state.by_step
         adjoint = x.p * model.equations.inner * arrangement.unit_of_entries(ADJOINT)
         self._state, self._adjoint = rows(x.u * unit, 0), rows(adjoint, 0)
-        self._level_pressures(model, x)
+        self._level_null_spaces(model, x)
         self._state_multiplier = rows(multipliers[1] / unit / model.state.lumped, 0)
         self._state_bounds = [
             rows(b, 0) for b in (model.maker.state.lower, model.maker.state.upper)
@@ -43,17 +43,17 @@ class Trajectory:
             self._control_multipliers.append(loads / model.maker.true_mass(index))
             self._control_bounds.append(model.maker.given_bounds(index))
 
-    def _level_pressures(self, model: Model, x: Fields) -> None:
-        """A free pressure gets mean zero, and so does its adjoint unless a control feels that."""
+    def _level_null_spaces(self, model: Model, x: Fields) -> None:
+        """State and adjoint get the mean zero along the modes that leave them undetermined."""
         structure, weights = model.structure, model.equations.constraint_weights(x)
-        for enclosure in structure.enclosures:
-            mass = model.maker.integral_weights() * enclosure.nodes
-            for rows in (self._state,) if enclosure.binds else (self._state, self._adjoint):
-                if not (rows is self._state and enclosure.level_matters):
-                    means = model.comm.allreduce(rows @ mass) / total(model.comm, mass)
-                    rows[:, enclosure.nodes] -= means[:, None]
-        for enclosure, own in structure.fluxes:
-            self._adjoint[:, enclosure.nodes] += (weights[own] / model.at.clock.weights)[:, None]
+        for mode, own in structure.net_loads:
+            self._adjoint += np.outer(weights[own] / model.at.clock.weights, mode)
+        for space in structure.null_spaces:
+            for rows, modes in ((self._state, space.idle), (self._adjoint, space.balanced)):
+                if len(modes):
+                    masses = np.array([times(model.at.mass, mode) for mode in modes])
+                    gram, sums = (model.comm.allreduce(masses @ y.T) for y in (modes, rows))
+                    rows -= np.linalg.solve(gram, sums).T @ modes
 
     def at(self, n: int) -> Snapshot:
         """At t_n. Step 0 has the initial state, and no multipliers."""

@@ -86,15 +86,9 @@ class Restart:
         f = arrangement.joined_controls([self._own(model, name) for name in names])
         f = np.where(model.control.free, f, model.guess.f)
         u, p = (self.fields[name].values.copy() for name in ("state", "adjoint"))
-        for enclosure in structure.enclosures:
-            for rows in (p,) if enclosure.level_matters else (u, p):
-                at_pin = model.comm.allreduce(rows[:, enclosure.pinned].sum(axis=1))
-                rows[:, enclosure.nodes] -= at_pin[:, None]
-        for index, level in enumerate(structure.levels, start=arrangement.control_count):
-            at_pin = model.comm.allreduce(u[:, level.pinned].sum(axis=1))
-            arrangement.control.by_step(f, index)[:] = at_pin[:, None] / arrangement.control_unit(
-                index
-            )
+        for space in structure.pinned:
+            modes = np.vstack([space.loaded, space.balanced])
+            p -= space.amounts(model.comm, p, modes) @ modes
         p = arrangement.joined_state(p, ADJOINT) * model.equations.inner
         return first_point(model, f, arrangement.joined_state(u), p)
 

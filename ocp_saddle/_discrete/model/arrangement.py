@@ -1,7 +1,7 @@
 """Where each unknown, at each step, lies in the solver's arrays, and in which units.
 
 The controls follow one another. After them come the negative twins of those with an L1 term, and
-the levels of enclosed pressures. After the state come the values of the constraints.
+the levels of pinned fields. After the state come the values of the constraints.
 """
 
 from collections.abc import Iterator, Sequence

@@ -8,6 +8,7 @@ from scipy import sparse
 from ..._base.algebra import Array, Scope, diagonal_of, from_csr, times, total
 from ..._base.errors import InputError
 from ..._base.fields import Fields
+from ..._base.modes import Modes
 from ..._base.stacked import stacked
 from ..._base.tiles import Tile, Tiling
 from ..analysis.added_unknowns import Structure
@@ -35,6 +36,8 @@ class Equations(Scope):
         super().__init__()
         self._forms, self._at = statement.forms, at
         self._structure, self._arrangement = structure, arrangement
+        balanced = [space.balanced for space in structure.null_spaces]
+        self._balanced = Modes(at.comm, balanced, structure.lumped)
         self.dirichlet_values = arrangement.joined_state(data.dirichlet)
         self.inner, self.free = (self._at_all_steps(x) for x in (structure.inner, ~structure.fixed))
         arrangement.border(self.free)[:] = True
@@ -73,15 +76,10 @@ class Equations(Scope):
     def of_pde(self) -> Array:
         """At the current step, in all rows, without that step's weight.
 
-        An enclosed flow's net inflow is spread evenly, so the pinned row follows from the rest.
+        A net load that no unknown changes is spread evenly, so a pinned row follows from the rest.
         """
-        at, anatomy = self._at, self._structure.anatomy
-        residual = at.vector(self._forms.residual)
-        for enclosure in (e for e in self._structure.enclosures if not e.binds):
-            assert anatomy is not None
-            mass = anatomy.lumped * enclosure.nodes
-            residual -= mass * (total(at.comm, residual[enclosure.nodes]) / total(at.comm, mass))
-        return residual
+        residual = self._at.vector(self._forms.residual)
+        return self._balanced.from_loads(residual)
 
     def completed(self, point: Fields, rows: Array, functionals: Array) -> Array:
         """The PDE's `rows`, with the others in their places."""
@@ -121,7 +119,7 @@ class Equations(Scope):
         walls = point._replace(u=np.where(self.inner, 0.0, point.u))
         for _ in self._arrangement.visit(walls) if leaky else ():
             residual = self._at.vector(self._forms.residual)
-            for rows in (residual[enclosure.nodes] for enclosure in leaky):
+            for rows in (residual * enclosure.balanced[0] for enclosure in leaky):
                 net, terms = total(self._at.comm, rows), total(self._at.comm, np.abs(rows))
                 if abs(net) > _LEAK * terms:
                     raise InputError(

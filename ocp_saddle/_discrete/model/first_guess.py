@@ -31,6 +31,7 @@ def first_point(model: Model, f: Array, u: Array, p: Array) -> Fields:
         if total(model.comm, ~np.isfinite(values)):
             raise InputError(f"the first guess for the {name} holds NaN or infinity")
     state, inner, arrangement = model.state, model.equations.inner, model.arrangement
+    f, u = _with_levels(model, f, u)
     held = np.where(state.free, u, model.equations.dirichlet_values)
     x = model.tied_to_controls(Fields(model.control.clip(f), held, p * state.free))
     jump = x.u - u
@@ -42,6 +43,21 @@ def first_point(model: Model, f: Array, u: Array, p: Array) -> Fields:
     values = model.constraint_values(x) / arrangement.units.constraints
     arrangement.border(x.u)[:] = arrangement.on_first_rank(values)
     return x._replace(u=state.clip(x.u))
+
+
+def _with_levels(model: Model, f: Array, u: Array) -> tuple[Array, Array]:
+    """The levels that `u` has at the pinned nodes, and `u` without the modes that nothing feels."""
+    arrangement, f, u = model.arrangement, f.copy(), u.copy()
+    rows, index = arrangement.state.by_step(u, 0), arrangement.control_count
+    for space in model.structure.pinned:
+        amounts = space.amounts(model.comm, rows, np.vstack([space.levels, space.idle]))
+        rows -= amounts[:, len(space.levels) :] @ space.idle
+        for level in amounts[:, : len(space.levels)].T * arrangement.units.fields[space.field]:
+            arrangement.control.by_step(f, index)[:] = level[:, None] / arrangement.control_unit(
+                index
+            )
+            index += 1
+    return f, u
 
 
 def _harmonic_extension(laplace: PETSc.Mat, jump: Array, free: Array, dimension: int) -> Array:

@@ -9,10 +9,11 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..._base.algebra import Array, Scope, diagonal_of, row_sums, sparse_diagonal, total
+from ..._base.algebra import Array, Scope, diagonal_of, sparse_diagonal, total
 from ..._base.errors import InputError
 from ..._base.fields import Nodes
 from ..._base.layout import Layout, Part
+from ..._base.modes import Floating, Modes
 from ..._base.tiles import Tile, Tiling
 from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
@@ -111,10 +112,6 @@ class NodeMaker:
             lower = np.where(split, -layout.by_step(nodes.upper, twin), lower)
         return [lower, upper]
 
-    def integral_weights(self) -> Array:
-        """Of the state's entries at one step, in the integral of their component."""
-        return row_sums(self._at.mass)
-
     def _numbers(self, part: Part, weights: Array) -> _Piece:
         ones = sparse_diagonal(np.ones(part.sizes[0]), part.sizes, self._at.comm)
         return _Piece(self._at.own(ones), part, weights)
@@ -176,7 +173,20 @@ class NodeMaker:
             coupled=several or statement.unknowns.state in self._has_points,
             sensors=statement.unknowns.state in self._has_points,
             anatomy=anatomy,
+            floating=self._floating(),
         )
+
+    def _floating(self) -> Floating | None:
+        if not (spaces := self._structure.floating):
+            return None
+        solvable = [space for space in spaces if space.solvable]
+        groups = (
+            [modes for space in spaces for modes in (space.levels, space.idle)],
+            [space.balanced for space in solvable],
+            [space.still for space in solvable if not space.binds],
+            [space.idle for space in solvable],
+        )
+        return Floating(*(Modes(self._at.comm, rows, self._structure.lumped) for rows in groups))
 
     def _control_piece(self, index: int) -> _Piece:
         at, part = self._at, self._arrangement.control.parts[index]
