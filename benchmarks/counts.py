@@ -2,6 +2,7 @@
 
 import argparse
 import signal
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -22,13 +23,13 @@ from ocp_saddle.geometry import unit_square
 Build = Callable[..., ocp.ControlProblem]
 
 MOST_ITERATIONS, MOST_WITH_BOUNDS, MOST_TIMES_PLAIN = 40, 60, 2
-# Each mark with the words of `result.notes` that earn it.
+# Each mark with the words of a step's `solver` that earn it.
 MARKS = {
-    "s": "Schur complement is lumped and factorised",
-    "k": "is factorised",
-    "n": "inside conjugate gradients",
-    "g": "GMRES runs",
-    "c": "conjugate gradients run on the control",
+    "s": "Schur complement",
+    "k": "factorised (PDE operator|time steps|blocks)",
+    "n": "CG around",
+    "g": "GMRES",
+    "c": "CG on the control",
 }
 LEGEND = f"""
 Bold: failed, grew over {MOST_GROWTH - 1:.0%} in the last two refinements, or above the limit.
@@ -145,7 +146,8 @@ class Study:
         if self._verbose:
             run = f"{cells} cells, alpha = {alpha:g}: {result.seconds:.1f} s, {result.message}"
             print(f"  {run}, {solves} {notes}", file=sys.stderr)
-        remedies = "".join(mark for mark, words in MARKS.items() if words in notes)
+        solvers = "; ".join(step.solver for step in result.history)
+        remedies = "".join(mark for mark, words in MARKS.items() if re.search(words, solvers))
         return Count(round(np.mean(solves or [0])), remedies + marks)
 
 

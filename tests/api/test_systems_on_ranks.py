@@ -80,7 +80,7 @@ def test_multigrid_for_systems_finds_the_same_optimum(name, monkeypatch):
     factorised = BUILDS[name](domain).solve()
     monkeypatch.setitem(limits._FACTORISED_SYSTEM, 2, 0)
     result = BUILDS[name](domain).solve()
-    assert not any("of a size at which" in note for note in result.notes)
+    assert not any("factorised PDE operator" in step.solver for step in result.history)
     assert result.objective == pytest.approx(factorised.objective, rel=1e-7)
     assert max(result.inner_iterations) <= 150
 
