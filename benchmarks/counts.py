@@ -1,8 +1,8 @@
 """MINRES iterations per solve, to a relative 1e-6, for systems, for time and for the terms."""
 
 import argparse
-import signal
 import re
+import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager

@@ -7,54 +7,56 @@ import numpy as np
 from .._problem.protocol import Problem
 from .._problem.scales import Scales
 from .point import Point
-from .steps.step import Rejected, Taken
+from .steps.step import ACCURATE, Rejected, Taken
 
 # Inner tolerances. Tighter ones cost MINRES iterations; looser ones cost steps.
-_ACCURATE = 1e-5  # where lambda is too small to damp the errors
-_CYCLING = 1e-4  # the tightest that is tried on an active set that keeps moving
 _TIGHTEST = 1e-10  # about what rounding leaves of MINRES's recurrences
-_FINISHING = 0.1  # of rtol is aimed at, so that one step seldom just misses it
-_PROGRESS = 3.0  # fall of the residual in a step, without which the solve's errors are blamed
+_FINISHING = 0.1  # share of rtol that is aimed at, so that a step seldom just misses rtol
+PROGRESS = 3.0  # a residual that falls by less than this factor in a step has stalled
 
 # Factors by which lambda falls. Larger ones save steps, until steps fail.
 _LEAP = 1e4  # once the active sets are still, and lambda is below _SMALL
 _SMALL = 1e-2
-_AFTER_GAIN = 3.0  # after a whole step beyond its model that brought _FAIR_GAIN of its promise
+# After a step that passed by the merit function alone: one that was cut for the objective's sake,
+# which damping does not tame, or a whole one that brought _FAIR_GAIN of the predicted fall.
+_BEYOND_MODEL = 3.0
 _FAIR_GAIN = 0.3
-_DESPITE_CUT = 2.0  # after a cut for the objective's sake: damping does not tame that
-_RISE = 4.0  # and the factor by which it rises after a rejection
-_JAMMED = 3e-3  # unless the cut leaves less than this
-_FELT = 0.1  # of a cut step's own stiffness: a lambda below this has no effect on the next
+_RISE = 4.0  # the factor by which lambda rises after a rejection
+_JAMMED = 3e-3  # a step cut to less than this part raises lambda, whatever the cause
+_FELT = 0.1  # share of a cut step's `stiffness`, below which lambda has no effect on the next step
 
-# Multiples of the sharp lambda, below which damping is weaker than any of the problem's curvature.
+# Multiples of `Scales.sharp_lambda`, below which damping is weaker than the problem's curvature.
 NEGLIGIBLE = 1e-6  # for a step that should finish
 HARMLESS = 1e-3  # the most that may count as undamped
-_LEAST = 1e-10  # it still makes a singular matrix regular
+LEAST = 1e-10  # the paper's lambda, which still makes a singular matrix regular
 
 # The convexity is the share of the Hessian that a convex one replaces.
-_SHORT, _LONG = 0.3, 0.7  # parts of a step that raise it, and lower it
-_RELAX = 0.45  # factor by which it falls. Less finishes sooner, and meets more rejections
-_SLIGHT = 0.02  # a convexity that is dropped
-_SOME = 0.1  # and the least that is taken up again
+_SHORT, _LONG = (
+    0.3,
+    0.7,
+)  # a step cut below the first part raises it; one above the second lowers it
+_RELAX = 0.45  # factor by which the convexity falls. Less finishes sooner, with more rejections
+_SLIGHT = 0.02  # a convexity below this is dropped
+_SOME = 0.1  # the least convexity that is taken up again
 
 
 class Pace(NamedTuple):
     """For steps in which the active set moves."""
 
     first: float  # the inner tolerance of the first one
-    loose: float  # and of the others
+    loose: float  # that of the later ones
     fall: float  # the most that lambda is divided by
 
 
 STEADY = Pace(1e-2, 1e-2, 4.0)
-UNDAMPED = Pace(_ACCURATE, _ACCURATE, 4.0)
+UNDAMPED = STEADY._replace(first=ACCURATE, loose=ACCURATE)
 # The kinks of an interpolated solution swamp the first residual. After that, few nodes move.
 AFTER_REFINEMENT = Pace(1e-3, 5e-2, 10.0)
 
 
-def _reach(step: Taken) -> float:
+def _feasible_part(step: Taken) -> float:
     """The part of a barrier step within the bounds, unless the whole is all but linear."""
-    return step.reach if step.end.strain > _SOME * step.reach else 1.0
+    return step.feasible_part if step.end.strain > _SOME * step.feasible_part else 1.0
 
 
 class StepControl:
@@ -80,11 +82,11 @@ class StepControl:
 
     def tighten(self) -> None:
         """Errors of loose solves can keep an active set moving."""
-        self._loose = min(self._loose, max(self._loose / 3, _CYCLING))
+        self._loose = min(self._loose, max(self._loose / 3, ACCURATE))
 
     def sharpen(self, scales: Scales) -> None:
         """For an active set that is all but right."""
-        self.lam, self._loose, self._caution = NEGLIGIBLE * scales.sharp_lambda, _ACCURATE, 1.0
+        self.lam, self._loose, self._caution = NEGLIGIBLE * scales.sharp_lambda, ACCURATE, 1.0
 
     def reject(self, step: Rejected, point: Point) -> None:
         if step.conflicting:
@@ -105,7 +107,7 @@ class StepControl:
             self.lam /= min(self._fall(step), self._fastest_fall(changes, point))
         if step.end.strayed or step.end.length < (1 if step.end.curved else _JAMMED):
             self.lam = max(self.lam, min(_FELT * step.stiffness, _RISE * max(self.lam, 1.0)))
-        self.lam = max(self.lam, _LEAST * point.scales.sharp_lambda)
+        self.lam = max(self.lam, LEAST * point.scales.sharp_lambda)
         # The count falls faster than geometrically, so this step's can predict that none are left.
         self._settled = changes == 0 or changes**2 <= self._changes
         self._changes, self._residual, self._rejections = changes, point.residual, 0
@@ -115,8 +117,8 @@ class StepControl:
         return self.convexity < 1 and not (exact_model or point.derivatives.evidently_convex)
 
     def _adapt_convexity(self, step: Taken, point: Point) -> bool:
-        """Whether a lack of it takes the blame for a short step."""
-        taken = _reach(step) * (step.end.length if step.end.curved else 1.0)
+        """Whether a lack of convexity takes the blame for a short step."""
+        taken = _feasible_part(step) * (step.end.length if step.end.curved else 1.0)
         blamed = taken < _SHORT and self._may_convexify(point)
         if blamed or (step.truncated and self._may_convexify(point)):
             self.convexity = min(1.0, max((4 if blamed else 2) * self.convexity, _SOME))
@@ -128,26 +130,26 @@ class StepControl:
     def _adapt_caution(self, step: Taken, changes: int, point: Point) -> None:
         undisturbed = self._changes == changes == 0 and step.end.strain < _SLIGHT
         undamped = self.lam < HARMLESS * point.scales.sharp_lambda and self.convexity == 0
-        if undisturbed and undamped and point.residual > self._residual / _PROGRESS:
+        if undisturbed and undamped and point.residual > self._residual / PROGRESS:
             self._caution /= 100  # one equation's errors swamp another's
         elif changes:
             self._caution = 1.0
 
     def _fall(self, step: Taken) -> float:
-        """What the nonlinearity allows."""
+        """The factor by which the nonlinearity lets lambda fall."""
         end = step.end
         if end.length < 1:
-            fall = float(np.sqrt(max(end.length, _SOME))) if end.curved else _DESPITE_CUT
+            fall = float(np.sqrt(max(end.length, _SOME))) if end.curved else _BEYOND_MODEL
         elif end.modelled:
             fall = 1 / end.strain if end.strain else np.inf
         else:
-            fall = _AFTER_GAIN if end.gain > _FAIR_GAIN else 1.0
-        return min(fall, 1.0) if _reach(step) < _SOME else fall
+            fall = _BEYOND_MODEL if end.gain > _FAIR_GAIN else 1.0
+        return min(fall, 1.0) if _feasible_part(step) < _SOME else fall
 
     def _fastest_fall(self, changes: int, point: Point) -> float:
-        """What the active sets allow. A lambda that no longer matters keeps the step's matrix."""
+        """The same for the active sets. A negligible lambda stays, so that the matrix is kept."""
         share = max(_FINISHING**2 * self._rtol / (point.residual or 1.0), 2 * _TIGHTEST)
-        converging = changes == 0 and point.residual < self._residual / _PROGRESS
+        converging = changes == 0 and point.residual < self._residual / PROGRESS
         keeps = self._problem.linear_quadratic and converging
         if self._rejections or (keeps and self.lam < share * point.scales.sharp_lambda):
             return 1.0

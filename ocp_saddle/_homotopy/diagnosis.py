@@ -67,7 +67,7 @@ class Diagnosis:
         """Weights for the PDE's equations that may prove it infeasible, the cheapest first."""
         iterate = point.iterate
         yield iterate.x.p
-        if step.reach < _JAMMED and iterate.slacks is not None:
+        if step.feasible_part < _JAMMED and iterate.slacks is not None:
             yield step.direction.p
             if self._problem.state.bounded:
                 nu = np.sum(SIDES * iterate.slacks[1].z, axis=0)

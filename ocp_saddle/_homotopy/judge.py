@@ -13,13 +13,12 @@ from .._step.solver import StepSolver
 from .._verdict.certificate import Accuracy, Certificate, Finding
 from .._verdict.patience import Patience
 from .correction import StepCorrector
-from .damping import HARMLESS, NEGLIGIBLE
+from .damping import HARMLESS, NEGLIGIBLE, PROGRESS
 from .iterate import Iterate
 from .point import Point
 from .saddle import descent_direction, moved_along
 from .steps.slacks import relative_gap
 
-_STALLED = 3.0  # an estimate that falls by less than this factor may have nothing left to say
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
 _LAST_STEPS = 15  # below rtol, in which the barrier may still reach its bounds. More cost time
 _ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
@@ -92,7 +91,7 @@ class Judge:
         return None
 
     def _is_stuck(self, point: Point, before: float) -> bool:
-        stalled = point.residual > before / _STALLED
+        stalled = point.residual > before / PROGRESS
         return stalled and self._certificate.backward_error(point) <= self._rtol / 100
 
     def _examine_interior(

@@ -16,7 +16,7 @@ from .._problem.protocol import Problem, is_finite
 from .._step.solver import StepSolver
 from .._verdict.certificate import Finding
 from .._verdict.method import Report, Verdict
-from .damping import AFTER_REFINEMENT, STEADY, UNDAMPED, StepControl
+from .damping import AFTER_REFINEMENT, LEAST, STEADY, UNDAMPED, StepControl
 from .diagnosis import Diagnosis, negative_weights
 from .iterate import Iterate, control_active_set
 from .judge import Judge
@@ -28,10 +28,10 @@ from .switching import Switching
 
 # "paper" is the plain active-set loop of the five-block system, which has no room for a barrier.
 Start = Literal["cold", "changed", "refined", "paper"]
-_UNDAMPED_LAMBDA = 1e-10  # the paper's; over the sharp lambda, that of a problem which needs none
-_CHANGED_LAMBDA = 1 / 30  # over the root of the sharp one. More suits larger changes of the data
-_HOPELESS_LAMBDA = 1e14
-_SOFTNESS = 1e-6  # of a PDE that has a solution. More helps where K is nearly singular
+# Times sqrt(sharp_lambda): the first lambda after a change of data. More suits larger changes.
+_CHANGED_LAMBDA = 1 / 30
+_HOPELESS_LAMBDA = 1e14  # beyond this, a step is lost in rounding
+_SOFTNESS = 1e-6  # the factor on mu, if the PDE has a solution. More helps if K is nearly singular
 _SECOND_TRY = 30.0  # the first lambda, after a minimum that was worse than the start
 
 
@@ -60,7 +60,7 @@ class Homotopy:
             start = self._on_the_pde(start)
         self._point = self._surveyor.at(start)
         self._solver = solver = scope.own(solver_at(self._point))
-        self._start = None if self._is_convex else start  # until it has had its second try
+        self._start = None if self._is_convex else start  # kept for a second try
         self._judge = Judge(problem, solver, self._simulator, self._point, rtol, provisional)
         self._slip = negative_weights(self._point)
         solver.notes.extend(filter(None, [self._slip]))
@@ -79,7 +79,7 @@ class Homotopy:
             self._switch_to(self._switching.start_barrier(self._point, self.iterate))
 
     def _on_the_pde(self, start: Iterate) -> Iterate:
-        """With the state and adjoint of its control, if it is a guess and those exist."""
+        """A cold start gets the state and the adjoint of its control, if those exist."""
         problem = self._problem
         x = self._simulator.solve(start.x, None if self._kind == "cold" else start.x.u)
         if x is None or not is_finite(problem, values := problem.evaluate(x)):
@@ -96,10 +96,10 @@ class Homotopy:
     def _first_lambda(self) -> float:
         problem, sharp = self._problem, self._point.scales.sharp_lambda
         if self._kind == "paper":
-            return _UNDAMPED_LAMBDA
+            return LEAST
         convex = problem.linear_quadratic and self._point.derivatives.evidently_convex
         if convex and not self._bounded:
-            return _UNDAMPED_LAMBDA * sharp
+            return LEAST * sharp
         return {"cold": 1.0, "changed": _CHANGED_LAMBDA * sharp**0.5, "refined": sharp}[self._kind]
 
     def _begin(self, lam: float, kind: Start) -> None:

@@ -51,7 +51,7 @@ def plan(facts: Facts, settings: Choices) -> Plan:
 
 
 def _methods(facts: Facts, settings: Choices) -> tuple[str, ...]:
-    """It must not read `facts.linearised`, as a method is chosen before anything is solved."""
+    """`facts.linearised` must not enter, as a method is chosen before anything is solved."""
     return METHODS if settings.method == "auto" else (settings.method,)
 
 

@@ -11,7 +11,7 @@ from .._base.algebra import EPSILON
 _BEFORE_EASIER_SYSTEM, _BEFORE_STURDIER_INVERSES, _WITHOUT_REMEDY = 150, 250, 1500
 USABLE_ERROR = 0.1  # the backward error of a solve with no remedy left. Less rejects more steps
 _PER_DIGIT = 3.0  # iterations that MINRES needs with factors, each at about multigrid's price
-_PRICES_A_SOLVE = 3.0  # that one solve may waste. Fewer cut off more solves near their end
+_PRICES_A_SOLVE = 3.0  # prices that one solve may waste. Fewer cut off more solves near their end
 
 
 class Solver(Enum):
@@ -85,7 +85,7 @@ class Ladder:
         return self.routes[0]
 
     def price(self, convex: bool) -> float:
-        """Of the next route, in iterations of this one."""
+        """The price of the next route, in iterations of this one."""
         helps = convex or self.route.nested or self.blames_inverses
         has_next = len(self.routes) > 1 and self.route.solver is not Solver.CONTROL
         return self.routes[1].price if helps and has_next else inf

@@ -14,7 +14,7 @@ from .scales import Scales
 
 
 def facts_of(problem: Problem) -> Facts:
-    """Those that need no matrix of the PDE."""
+    """The facts that need no matrix of the PDE."""
     control, state = problem.control, problem.state
     has_bound = np.isfinite(state.lower) | np.isfinite(state.upper)
     is_one_field = control.layout.plain and not control.layout.parts[0].numbers

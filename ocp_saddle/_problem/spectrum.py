@@ -7,11 +7,11 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._base.algebra import Array, dot, times
 
 _STEPS = 25  # of Lanczos's method. More find weaker negative curvature, at a product each
-_EXHAUSTED = 1e-7  # a Krylov space, as the scaled matrix is of size one
+_EXHAUSTED = 1e-7  # a Lanczos vector this short ends the space, as the scaled matrix is of size 1
 
 
 def extreme_eigenvalues(matrix: PETSc.Mat, weights: Array) -> tuple[float, float] | None:
-    """Of diag(weights) A diag(weights) on the entries that have a weight. None if none has."""
+    """The ends for diag(weights) A diag(weights), on the entries with a weight, if any."""
     comm = matrix.comm.tompi4py()
     x = np.random.default_rng(comm.rank).standard_normal(len(weights)) * (weights > 0)
     diagonal: list[float] = []

@@ -50,7 +50,7 @@ class Context:
 
 
 class StepSystem:
-    """The scope of `blocks` owns all that it makes."""
+    """The scope of `blocks` owns the matrices and inverses that are made here."""
 
     def __init__(self, blocks: StepBlocks, route: Route, context: Context) -> None:
         self.blocks, self.route, self.context = blocks, route, context

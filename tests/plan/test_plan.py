@@ -18,7 +18,10 @@ def size(unknowns=10_000, dimension=2, **others):
 
 
 def flow(unknowns=10_000, dimension=2):
-    return {"size": size(unknowns, dimension, widest=dimension, is_system=True), "plain_state": False}
+    return {
+        "size": size(unknowns, dimension, widest=dimension, is_system=True),
+        "plain_state": False,
+    }
 
 
 def steps(matrices=None, choices=None, **facts):

@@ -17,7 +17,7 @@ from ocp_saddle.forms import heaters, stokes
 @pytest.mark.parametrize("preconditioner", ["pk", "diagonal", "direct"])
 @pytest.mark.parametrize("application", [heaters, stokes])
 def test_explain_header_history_and_summary_agree(application, preconditioner, capfd, tmp_path):
-    problem = application.build(square(4))
+    problem = application.build(ocp.geometry.unit_square(1 / 8))
     problem.explain(preconditioner=preconditioner)
     explained = re.search("Each step: (.*)", capfd.readouterr().out)[1]
     result = problem.solve(preconditioner=preconditioner, verbose=True)

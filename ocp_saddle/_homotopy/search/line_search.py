@@ -16,21 +16,19 @@ from ..._problem.protocol import is_finite
 from .clipping import Clipping
 from .merit import BoundTerms, Fit, Merit
 
-# Strains. Raising one saves solves of the PDE, and lets the iterates stray further from it.
-_BEARABLE = 0.05  # the step stands as it is, if it fails once it is brought back to the PDE
-_TRUSTED = 0.2  # one linear solve brings it back
+# Limits on `Fit.strain`. Raising one saves solves of the PDE, and lets the iterates stray from it.
+_BEARABLE = 0.05  # the step stands as it is, even if the merit function rises back on the PDE
+_TRUSTED = 0.2  # one linear solve brings the step back to the PDE
 _HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
-_POLISH = 0.7  # the largest change by that solve, relative to the state's move, at any node
-_STANDING = 1e-6  # of the state: a smaller change is left undone, whatever the move
+_POLISH = 0.7  # the largest change by that linear solve, relative to the state's move, at any node
+_UNRESOLVED = 1e-6  # a relative change of the state or of J that the PDE solves' errors can cause
 _CLIPPED = 2.0  # share of the control's change that bounds may cut off, with the model still apt
 _SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
-_UNRESOLVED = 1e-6  # of J: a rise that the errors of those solves can cause
-_SETBACK = 0.03  # of J: a rise that the model may excuse, as active sets need that to settle
-_SATISFYING = 0.25  # of the energy: a fall that ends the search. More costs evaluations
-_SHORTEST = 1e-4  # part of a step. Below it, more damping is the better remedy
+_SETBACK = 0.03  # a relative rise of J that the model may excuse, as active sets need to settle
+_SATISFYING = 0.25  # share of the energy whose fall ends the search. More costs evaluations
+_SHORTEST = 1e-4  # part of a step, below which more damping is the better remedy
 _SHORTEST_OFF_PDE = 0.03  # a shorter part gains less than going back to the PDE does
-_UNBENT = 0.75  # share of the slope that J has kept, from which longer steps are tried
-_LONGER = (2, 4)  # multiples of a cautious step, at one solve of the PDE each
+_LONGER = (2, 4)  # multiples of a cautious step that are tried, at one solve of the PDE each
 
 
 class Accepted(NamedTuple):
@@ -39,16 +37,17 @@ class Accepted(NamedTuple):
     length: float = 1.0  # the part of the step that was taken
     strain: float = 0.0  # see merit.Fit
     energy: float = 0.0
-    modelled: bool = True  # it passed by its strain
+    modelled: bool = True  # the step passed by its strain
     on_pde: bool = False  # the state was solved for anew
     gain: float = 1.0  # the fall of the merit function, over that which the model predicts
-    strayed: bool = False  # it stands, though it would lose more than its energy back on the PDE
+    strayed: bool = False  # back on the PDE, the step would lose more than its energy
     curved: bool = False  # the PDE, and not the objective, stood in the way of a longer part
 
 
 class LineSearch:
     """`room` is the interval that the control must keep. `simulator` is None if the PDE is linear,
-    or has no solution to return to. `reach` is the part of a Newton step that the merit's is."""
+    or has no solution to return to. The step of `merit` is the `feasible_part` of a Newton step.
+    """
 
     def __init__(
         self,
@@ -56,11 +55,11 @@ class LineSearch:
         bounds: BoundTerms,
         room: tuple[Array, Array],
         simulator: Simulator | None,
-        reach: float = 1.0,
+        feasible_part: float = 1.0,
     ) -> None:
-        self._reach = reach
+        self._feasible_part = feasible_part
         self._merit, self._bounds, self._room, self._simulator = merit, bounds, room, simulator
-        self._clipping = Clipping(merit.derivatives, room, merit.give)
+        self._clipping = Clipping(merit.derivatives, room, merit.inverse_diagonal)
         self._problem, self._start = merit.problem, merit.start
 
     def run(self, may_lengthen: bool) -> Accepted | None:
@@ -131,10 +130,10 @@ class LineSearch:
         # The linear solve's own error counts too: where nothing is observed, it may be large.
         dx = self._merit.dx
         unsolved = start.values.gradient.p + self._merit.derivatives.gradient_change(dx.f, dx.u).p
-        unsolved -= (1 - self._reach) * start.values.gradient.p
+        unsolved -= (1 - self._feasible_part) * start.values.gradient.p
         change = self._simulator.state_change(start.x, fit.remainder + plain.length * unsolved)
         size, moved, changed = (largest(comm, np.abs(u)) for u in (x.u, x.u - start.x.u, change))
-        if _POLISH * moved < changed <= _STANDING * size:
+        if _POLISH * moved < changed <= _UNRESOLVED * size:
             return plain  # only the multipliers move, as where all controls are held
         if changed > _POLISH * moved:
             return None
@@ -168,7 +167,8 @@ class LineSearch:
     def _lengthened(self, end: Accepted) -> Accepted:
         """A Hessian that was made convex stops the step short of where J stops falling."""
         fall = end.values.objective - self._start.values.objective
-        if not fall < _UNBENT * self._merit.slope(end.x) < 0:
+        # A parabola is lower at twice the length if its fall is over 2/3 of that of its tangent.
+        if not fall < 2 / 3 * self._merit.slope(end.x) < 0:
             return end
         for length in _LONGER:
             longer = self._candidate(end._replace(x=self._at(length)[0]._replace(p=end.x.p)))

@@ -23,13 +23,12 @@ from ..._step.solver import StepSolver
 from ..iterate import Iterate
 
 _GAMMA = 2.0  # more keeps closer to the PDE, in shorter steps
-_CONVEX_GAMMA = 10.0  # the same in the test of convexity: more excuses more negative curvature
 _ROUNDING = 16 * EPSILON  # of an assembled value, relative to its terms
 _TINY = float(np.finfo(float).tiny)
 
 
 class BoundTerms(NamedTuple):
-    """Their part of Phi is slope . d + d . (curvature d) / 2, for a change d."""
+    """The bounds' part of Phi is slope . d + d . (curvature d) / 2, for a change d."""
 
     slope: Fields
     curvature: Fields
@@ -37,7 +36,7 @@ class BoundTerms(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Of the model to the problem, at a change d from the start."""
+    """How well the quadratic model fits the problem, at a change d from the start."""
 
     energy: float  # d . (H + damping) d, and that of the PDE's change: twice the predicted fall
     of_objective: float  # the Lagrangian's excess over its model, relative to that fall
@@ -46,7 +45,7 @@ class Fit(NamedTuple):
 
     @property
     def strain(self) -> float:
-        """It grows about in proportion to d."""
+        """The model's relative error, which grows about in proportion to d."""
         return max(self.of_objective, self.of_pde)
 
 
@@ -66,8 +65,8 @@ class Merit:
         return dot(self.problem.state.comm, a.f, b.f) + dot(self.problem.state.comm, a.u, b.u)
 
     @property
-    def give(self) -> Array:
-        """One over the control's diagonal in the step's matrix, and zero where it is held."""
+    def inverse_diagonal(self) -> Array:
+        """One over the control's diagonal in the step's matrix, and zero at active nodes."""
         diagonal = self.derivatives.H_ff.diagonal + self.damping.f
         return ratio(self.solver.system.blocks.movable, diagonal)
 
@@ -82,7 +81,7 @@ class Merit:
         energy = self.pair(dx, change) + self._damped(dx)
         energy += dot(self.problem.state.comm, dx.u, self.damping.penalty * dx.u)
         if energy < 0:
-            energy += _CONVEX_GAMMA * self.solver.infeasibility(change.p)
+            energy += _GAMMA * self.solver.infeasibility(change.p)
         return max(-energy, 0.0)
 
     def slope(self, x: Fields) -> float:

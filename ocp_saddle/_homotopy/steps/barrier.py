@@ -146,7 +146,9 @@ class BarrierStep(Step):
             reach, share = for_state, _TO_BOUNDARY_IF_CUT if for_state > reach else share
             bounds = bounds._replace(of_control=partial(self._logarithms, direction.targets[0]))
         lower, upper = (start.x.f + share * (b - start.x.f) for b in (control.lower, control.upper))
-        end = self._search(direction.dx.scaled(reach), lambda: bounds, (lower, upper), reach=reach)
+        end = self._search(
+            direction.dx.scaled(reach), lambda: bounds, (lower, upper), feasible_part=reach
+        )
         if end is None:
             return Rejected()
         iterate = self._finish(end, direction, reach * end.length, dual)

@@ -17,12 +17,13 @@ from ..point import Point
 from ..search.line_search import Accepted, LineSearch
 from ..search.merit import BoundTerms, Merit
 
-# Where multigrid has failed, the Schur approximations are poor too, and so is the norm that MINRES
-# stops on. A tighter tolerance makes up for that, at more iterations.
-_WARY_RTOL = 1e-5
-_STATE_ERROR = 0.05  # of a step's state, at its control. Less costs MINRES iterations, more steps
-_IMPROVEMENTS = 2  # the most further solves that are spent on that,
-_IMPROVEMENT_RTOL = 3e-2  # and their tolerance
+# The inner tolerance where loose solves do harm: lambda is too small to damp their errors, an
+# active set cycles, or multigrid has failed and the norm that MINRES stops on is poor.
+ACCURATE = 1e-5
+# The error of a step's state for its control, relative to the state's change, and the tolerance of
+# the solves that lower that error. Less costs MINRES iterations, and more costs steps.
+_STATE_ERROR = 0.05
+_IMPROVEMENTS = 2  # the most such solves in a step
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,15 @@ class Taken:
     direction: Fields
     end: Accepted
     stiffness: float  # the lambda whose damping would match the step's own energy
-    truncated: bool  # its linear solve stopped at a direction of negative curvature
-    reach: float = 1.0  # the part of a barrier step that stays within the bounds
+    truncated: bool  # the linear solve stopped at a direction of negative curvature
+    feasible_part: float = 1.0  # the part of a barrier step that stays within the bounds
 
 
 @dataclass(frozen=True)
 class Rejected:
     """The step curves downwards, no part of it is acceptable, or its linear solve failed."""
 
-    least_lam: float = 0.0  # that would have made it curve upwards
+    least_lam: float = 0.0  # the lambda that would have made the step curve upwards
     conflicting: bool = False  # MINRES gave up on the active sets
 
 
@@ -74,7 +75,7 @@ class Step(ABC):
     def _solve(self, loads: Fields, rtol: float) -> Fields:
         """The change that removes these loads."""
         if self._solver.route.distrusts_multigrid:
-            rtol = min(rtol, _WARY_RTOL)
+            rtol = min(rtol, ACCURATE)
         try:
             return self._solver.solve(loads, rtol).scaled(-1.0)
         except CurvesDownwards as stop:
@@ -98,7 +99,7 @@ class Step(ABC):
             error = self._simulator.state_change(self._start.x, self._left_of(loads, dx).p)
             if self._problem.state.norm(error) <= _STATE_ERROR * self._problem.state.norm(dx.u):
                 break
-            dx = self._improved(loads, dx, _IMPROVEMENT_RTOL)
+            dx = self._improved(loads, dx, _STATE_ERROR)
         return dx
 
     def _merit(self, dx: Fields) -> Merit:
@@ -115,14 +116,14 @@ class Step(ABC):
         bounds: Callable[[], BoundTerms],
         room: tuple[Array, Array],
         *,
-        reach: float = 1.0,
+        feasible_part: float = 1.0,
         may_lengthen: bool = False,
     ) -> Accepted | None:
         if self._problem.linear_quadratic:  # its model is exact, and defined beyond the bounds
             x = self._start.x.plus(dx)
             return Accepted(x, self._problem.evaluate(x))
         simulator = None if self._problem.linear_pde else self._simulator
-        search = LineSearch(self._merit(dx), bounds(), room, simulator, reach)
+        search = LineSearch(self._merit(dx), bounds(), room, simulator, feasible_part)
         return search.run(may_lengthen)
 
     def _with_its_adjoint(self, end: Accepted, nu: Array) -> Accepted:

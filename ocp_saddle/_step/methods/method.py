@@ -26,7 +26,7 @@ def believed_error(rtol: float) -> float:
 
 
 class StepMethod(Scope, ABC):
-    """It is set up for one system, and may then solve with it again and again."""
+    """A method is set up for one system, and then solves for any number of loads."""
 
     def __init__(self, system: StepSystem) -> None:
         super().__init__()
@@ -35,19 +35,19 @@ class StepMethod(Scope, ABC):
 
     @staticmethod
     def damping(damping: Damping, order: BlockOrder) -> Damping:
-        """The part that this method takes. Where the state comes last the control needs none, and
-        S_1 stays a mass matrix without it."""
+        """The damping that this method applies. Where the state comes last the control needs none,
+        and S_1 then stays a mass matrix."""
         if order is BlockOrder.ADJOINT_LAST:
             return damping
         return replace(damping, f=np.zeros_like(damping.f))
 
     @abstractmethod
     def solve(self, loads: Fields, rtol: float, budget: Budget) -> Fields:
-        """To the relative tolerance, or it raises InnerFailure or CurvesDownwards."""
+        """Solve to the relative tolerance, or raise InnerFailure or CurvesDownwards."""
 
 
 class WholeSystemMethod(StepMethod):
-    """It works on one vector that holds all unknowns, in the system's block order."""
+    """A method on one vector that holds all unknowns, in the system's block order."""
 
     def solve(self, loads: Fields, rtol: float, budget: Budget) -> Fields:
         order = self.system.order
@@ -60,4 +60,4 @@ class WholeSystemMethod(StepMethod):
 
     @abstractmethod
     def _solve(self, rhs: Array, rtol: float, budget: Budget) -> Array:
-        """It counts its iterations in the last entry of `iterations`."""
+        """The iterations are counted in the last entry of `iterations`."""

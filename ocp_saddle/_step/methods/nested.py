@@ -11,9 +11,9 @@ from ..._problem.derivatives import Linearisation
 from .method import StepMethod
 
 _MOST_ITERATIONS = 50  # more make the step more exact, at one solve of the model each
-_MODEL_RTOL = (1e-4, 1e-2)  # of those solves: their errors limit the accuracy of the whole
-_FLAT = 1e-4  # of the model's curvature: less than this cannot be told from those errors
-_DOWNWARDS = 1e-2  # and this much below zero is beyond doubt
+# The range of those solves' tolerance. Relative to the model's curvature, a curvature below the
+# first cannot be told from their errors, and one below minus the second is negative beyond doubt.
+_TIGHTEST, _LOOSEST = 1e-4, 1e-2
 
 
 class Nested(StepMethod):
@@ -33,7 +33,7 @@ class Nested(StepMethod):
         def energy(of: Linearisation, x: Fields) -> float:
             return pair(x, Fields(*of.hessian_times(x.f, x.u), x.p).plus(damping.times(x)))
 
-        model_rtol = min(max(rtol / 3, _MODEL_RTOL[0]), _MODEL_RTOL[1])
+        model_rtol = min(max(rtol / 3, _TIGHTEST), _LOOSEST)
         x = first = self._inner.solve(loads, min(model_rtol, rtol), budget)
         size, direction, before = energy(model, x), x.scaled(0.0), 0.0
         for _ in range(_MOST_ITERATIONS):
@@ -45,12 +45,12 @@ class Nested(StepMethod):
                 break
             direction, before = z.plus(direction, remaining / before if before else 0.0), remaining
             curvature, modelled = energy(true, direction), energy(model, direction)
-            if curvature < -_DOWNWARDS * modelled:
+            if curvature < -_LOOSEST * modelled:
                 x = x if pair(x, loads) >= pair(first, loads) else first
                 # As far again along the direction, or the steps would crawl off a saddle point.
                 length = min(remaining / -curvature, (abs(energy(model, x)) / modelled) ** 0.5)
                 raise CurvesDownwards(x.plus(direction, length), direction)
-            if curvature < _FLAT * modelled:
+            if curvature < _TIGHTEST * modelled:
                 break
             x = x.plus(direction, remaining / curvature)
             size = max(size, energy(model, x))

@@ -48,7 +48,7 @@ class Condensed(StateLast):
         return Fields(np.zeros_like(of_pde), -minus_u, of_pde)
 
     def completed(self, solution: Fields, loads: Fields, rtol: float) -> Fields:
-        """With A_f^-1 b_f. It may nearly cancel gamma p, so it gets twice the digits."""
+        """Adds A_f^-1 b_f to f, with twice the digits, as that may nearly cancel gamma p."""
         effort = Effort(chebyshev_error=float(np.clip(rtol, EPSILON**0.5, 0.01)) ** 2)
         A_f, control = self.blocks.derivatives.H_ff.exact, self.blocks.derivatives.control
         with Scope() as scope:

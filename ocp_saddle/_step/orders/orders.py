@@ -60,7 +60,7 @@ class Order:
         return blocks.scope.own(linalg.block_tridiagonal(diagonal, [constraint]))
 
     def sparse_matrix(self) -> PETSc.Mat:
-        """The same as one AIJ matrix, for a direct solver."""
+        """The step's matrix in AIJ format, for a direct solver."""
         blocks = self.blocks
         first, second = self._primal_rows()
         rows = [

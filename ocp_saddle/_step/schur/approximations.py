@@ -79,8 +79,8 @@ class SchurApproximations:
         """U, with U^T U = B A_f^-1 B^T for the steady Constants."""
         comm, units = self._state.comm, np.array(list(self._unit_vectors(self._constants(True))))
         own = units.any(axis=0)
-        give = [self._first_inverses[0](unit)[own] for unit in units]
-        values, vectors = np.linalg.eigh(comm.bcast(np.array(give)))
+        images = [self._first_inverses[0](unit)[own] for unit in units]
+        values, vectors = np.linalg.eigh(comm.bcast(np.array(images)))
         columns = np.array([times(self._blocks.B, unit) * ~self._state.border for unit in units])
         return (vectors * np.sqrt(np.maximum(values, 0.0))).T @ columns
 
@@ -89,8 +89,10 @@ class SchurApproximations:
             return None
         state, control, diagonals = self._state, self._derivatives.control, self._diagonals
         U = [state.layout.by_step(times(self._blocks.B, e), 0) for e in self._unit_vectors(parts)]
-        give = self._blocks.movable / diagonals.A_f
-        C = state.comm.bcast(np.hstack([control.layout.by_step(give, index) for index in parts]))
+        A_f_inverse = self._blocks.movable / diagonals.A_f
+        C = state.comm.bcast(
+            np.hstack([control.layout.by_step(A_f_inverse, index) for index in parts])
+        )
         W = state.layout.by_step(diagonals.W * state.lumped / state.mass_diagonal, 0)
         return Levers(np.stack(U, axis=1), C, W)
 
@@ -133,7 +135,7 @@ class SchurApproximations:
 
     @cached_property
     def A_u(self) -> PETSc.Mat:
-        """Its convex model, with the floor."""
+        """The convex model of A_u, with the floor."""
         blocks, shift = self._blocks, self._diagonals.state_shift
         return blocks.state_matrix(self._derivatives.H_uu.model, shift, blocks.scales.w_u)
 
@@ -142,7 +144,9 @@ class SchurApproximations:
         if not self._state_last:
             return self.A_u
         blocks = self._blocks
-        return self._weighted_mass(self._diagonals.reach, blocks.damping.p, blocks.scales.w_p)
+        return self._weighted_mass(
+            self._diagonals.control_term, blocks.damping.p, blocks.scales.w_p
+        )
 
     @cached_property
     def K_plus_N(self) -> PETSc.Mat:

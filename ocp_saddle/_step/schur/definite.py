@@ -10,7 +10,7 @@ from ..._pde.factors import Factors, quick_packages
 from ...linalg._solvers import steps_for_error
 
 # Cycles, and sweeps in each, for an H1 term. P_k loses more from a poor early block than they cost.
-_STIFF_CYCLES, _STIFF_SWEEPS = 2, 2
+STIFF_CYCLES, STIFF_SWEEPS = 2, 2
 
 
 @dataclass(frozen=True)
@@ -42,4 +42,4 @@ def mass_inverse(
 def stiff_inverse(matrix: PETSc.Mat, nodes: Nodes, effort: Effort) -> linalg.Inverse:
     if effort.factorise_operator:
         return Factors(matrix, True, quick_packages(nodes.dimension, matrix.getSize()[0]))
-    return linalg.AMG(matrix, _STIFF_CYCLES, _STIFF_SWEEPS, dimension=nodes.dimension)
+    return linalg.AMG(matrix, STIFF_CYCLES, STIFF_SWEEPS, dimension=nodes.dimension)

@@ -13,11 +13,11 @@ from ..._plan.limits import factorises_system
 from ..blocks import StepBlocks
 
 _CROSSOVER_ROUNDS = 6  # each halves the error in the logarithm, and costs two global sums
-# Of an H1 seminorm on the longest wave: what constants get. More overrates them, less is singular.
+# The weight of constants over an H1 seminorm's on the longest wave. Less is nearer to singular.
 _CONTROL_FLOOR = 0.1
-# Of the mean observation: the most that unobserved nodes get. More hides the observed ones.
+# The most weight of unobserved nodes, over the mean observation. More hides the observed nodes.
 _STATE_FLOOR = 0.3
-# Of that floor, for a pressure. Less is nearer to the truth, and needs K + N inverted more exactly.
+# A pressure's share of that weight. Less is truer, and needs K + N inverted more exactly.
 _PRESSURE_FLOOR = 1e-3
 
 
@@ -41,7 +41,7 @@ class Diagonals:
         return self._H_uu.at_wave_number(self.crossover) + self.state_shift
 
     @cached_property
-    def reach(self) -> Array:
+    def control_term(self) -> Array:
         """B A_f^-1 B^T, with B at its size on the waves of the crossover."""
         on_shortest_waves = self._blocks.derivatives.reach(self.A_f, self.movable_fields)
         return on_shortest_waves * self._B_share(self.crossover) ** 2
@@ -62,7 +62,7 @@ class Diagonals:
     @cached_property
     def C(self) -> Array:
         """B A_f^-1 B^T + mu M_Y."""
-        return self.reach + self._damping.p
+        return self.control_term + self._damping.p
 
     @property
     def W(self) -> Array:
@@ -70,7 +70,7 @@ class Diagonals:
 
     @cached_property
     def V(self) -> Array:
-        """Controlled Dirichlet nodes are eliminated, which passes theirs on to their neighbours."""
+        """Controlled Dirichlet nodes are eliminated, which passes their V to their neighbours."""
         derivatives = self._blocks.derivatives
         if self._state_last or derivatives.state.anatomy is None:
             return self.A_u if self._state_last else self.C

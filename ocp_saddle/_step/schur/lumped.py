@@ -26,7 +26,7 @@ from ..._base.explicit import explicit
 from ..blocks import StepBlocks
 from .diagonals import Diagonals
 
-_SHIFT = 1e-15  # of the diagonal. It keeps rounding from making a pivot zero; more hides long waves
+_SHIFT = 1e-15  # share of the diagonal that is added against zero pivots. More hides long waves
 _PIVOT = 1e-6  # the size of W beside X. Pivots on W would form the product; less pivots on V
 
 
@@ -38,7 +38,7 @@ def lumped_adjoint_schur(blocks: StepBlocks, diagonals: Diagonals) -> PETSc.Mat:
 
 
 def _damping(blocks: StepBlocks) -> Array:
-    """mu M_Y. It may be zero, and the rows of constraints have nothing else."""
+    """mu M_Y, with ones in the rows of constraints, which would else be zero if mu is."""
     return np.where(blocks.derivatives.state.border, 1.0, diagonal_of(blocks.adjoint_block))
 
 

@@ -21,8 +21,8 @@ from .diagonals import Diagonals
 from .operators import PdeOperator
 from .riccati import Riccati, Root
 
-_WEAK = 3.0  # a strength below which N hardly matters. More spends sweeps where N would mask errors
-_LEAST_N = 1e-5  # of K on the longest waves. It keeps a singular K invertible; more distorts K
+_WEAK = 3.0  # N over K on the longest waves, below which multigrid gets more smoothing sweeps
+_LEAST_N = 1e-5  # N over K on the longest waves that keeps a singular K invertible. More distorts K
 _EVEN = 4.0  # a range of y within which no equation is solved. More trades iterations for set-up
 _HARDY = 0.25  # the weight of L y. With 1 or 0.1, an edge takes a fifth more iterations
 _RIGID = 5.0  # N over L's diagonal that holds a node. Less lets edges tilt, more holds far nodes
@@ -45,7 +45,7 @@ class Matching:
 
     @cached_property
     def N(self) -> Array:
-        """Its diagonal."""
+        """The diagonal of N."""
         W, state = self._W, self._state
         least = _LEAST_N * self._K_low * state.mass_diagonal
         nodal = np.maximum(np.sqrt(W * self._V), least)

@@ -18,7 +18,7 @@ from .definite import Effort, chebyshev_steps, mass_inverse, stiff_inverse
 from .diagonals import Diagonals
 from .squared import squared_inverse
 
-_SHIFT = 1e-14  # of the diagonal: it keeps a singular cost of Constants regular
+_SHIFT = 1e-14  # share of the diagonal that is added to make a singular cost of Constants regular
 
 
 def control_inverse(blocks: StepBlocks, diagonals: Diagonals, effort: Effort) -> linalg.Inverse:
@@ -168,21 +168,30 @@ class Twins(OnArrays):
 
     def __init__(self, nodes: Nodes, shift: Array, movable: Array, placeholder: Array) -> None:
         super().__init__()
-        self._nodes, self._give = nodes, ratio(movable, shift)
+        self._nodes, self._inverse_shift = nodes, ratio(movable, shift)
         self._held = ratio(~movable, placeholder)
         self.movable, self.shift = movable.copy(), shift.copy()  # of the block to invert
         for positive, twin in nodes.layout.twins:
             self.movable[positive] |= movable[twin]
-            self.shift[positive] = ratio(1.0, self._give[positive] + self._give[twin])
+            self.shift[positive] = ratio(
+                1.0, self._inverse_shift[positive] + self._inverse_shift[twin]
+            )
 
     def solve(self, load: Array, transpose: bool) -> Array:
-        layout, give, joint = self._nodes.layout, self._give, load.copy()
+        layout, inverse_shift, joint = self._nodes.layout, self._inverse_shift, load.copy()
         for plus, minus in layout.twins:
-            joint[plus] = (give[plus] * load[plus] - give[minus] * load[minus]) * self.shift[plus]
+            joint[plus] = (
+                inverse_shift[plus] * load[plus] - inverse_shift[minus] * load[minus]
+            ) * self.shift[plus]
         x = applied_to(self.children[""], joint, layout.sizes, self._nodes.comm, False)
         for plus, minus in layout.twins:
             difference = x[plus] * self.shift[plus]
-            both = give[plus] * give[minus] * self.shift[plus] * (load[plus] + load[minus])
-            x[plus] = both + give[plus] * difference + self._held[plus] * load[plus]
-            x[minus] = both - give[minus] * difference + self._held[minus] * load[minus]
+            both = (
+                inverse_shift[plus]
+                * inverse_shift[minus]
+                * self.shift[plus]
+                * (load[plus] + load[minus])
+            )
+            x[plus] = both + inverse_shift[plus] * difference + self._held[plus] * load[plus]
+            x[minus] = both - inverse_shift[minus] * difference + self._held[minus] * load[minus]
         return x

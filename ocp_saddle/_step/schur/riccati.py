@@ -29,8 +29,8 @@ _SWEEPS = 16
 # The typical share of a row's terms that may fail to cancel. Less sets up multigrid more often,
 # and more keeps a y that is stale far from the edges.
 _STALE = 0.3
-# On fine meshes a fresh start leaves more than that itself. A y then serves until its defect has
-# grown by this factor, with the same trade.
+# On fine meshes a fresh start leaves a defect above _STALE. A y then serves until its defect has
+# grown by this factor.
 _DECAY = 1.25
 
 

@@ -20,10 +20,7 @@ from ..._base.explicit import block_at
 from ..._base.stacked import tiles_of
 from ..._pde.factors import Factors, quick_packages
 from ..._pde.on_arrays import Owning
-from .definite import Effort
-
-# Of the multigrid for A. It is applied twice in a row, and P_k needs its first block accurate.
-_CYCLES, _SWEEPS = 3, 2
+from .definite import STIFF_CYCLES, STIFF_SWEEPS, Effort
 
 
 class Squared:
@@ -78,5 +75,6 @@ def squared_inverse(block: PETSc.Mat, dimension: int, effort: Effort) -> linalg.
     if effort.factorise_root:
         root = Factors(A, is_symmetric(A), quick_packages(dimension, A.getSize()[0]))
     else:
-        root = linalg.AMG(A, _CYCLES, _SWEEPS, dimension=dimension, symmetric=is_symmetric(A))
+        cycles = STIFF_CYCLES + 1  # as the root is applied twice in a row
+        root = linalg.AMG(A, cycles, STIFF_SWEEPS, dimension=dimension, symmetric=is_symmetric(A))
     return Owning(linalg.Sandwich(Owning(root, Scope(), transpose=True), M), scope)
