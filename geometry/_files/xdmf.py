@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ocp_saddle._base.errors import InputError
 from ocp_saddle._discrete.compat.mesh import vtk_node_order
@@ -19,7 +20,7 @@ from .xdmf_data import Data, are_whole
 # By the type's code in a mixed topology: its names, its shape and its number of nodes.
 _CELL_TYPES = {
     1: (["polyvertex"], "point", 1),
-    2: (["polyline"], "interval", 2),
+    2: (["polyline"], "polyline", 2),
     4: (["triangle"], "triangle", 3),
     5: (["quadrilateral"], "quadrilateral", 4),
     6: (["tetrahedron"], "tetrahedron", 4),
@@ -35,6 +36,7 @@ _CELL_TYPES = {
     50: (["hexahedron_27", "hex_27"], "hexahedron", 27),
 }
 _BY_NAME = {name: (shape, width) for names, shape, width in _CELL_TYPES.values() for name in names}
+_LONGEST_RUN = 4096  # cells compared at a time; more would be slow where the types alternate
 
 
 def read_xdmf(file: Path) -> Elements:
@@ -58,6 +60,7 @@ def read_xdmf(file: Path) -> Elements:
         if tags is not None and len(tags) != count:
             raise InputError(f"the grid {grid.get('Name')!r} does not have one tag for each cell")
         blocks += _blocks(runs, tags)
+    blocks = _with_polylines_split(blocks)
     if geometries and any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
         raise InputError("a cell refers to a node that does not exist")
     return Elements(points, blocks, {})
@@ -107,12 +110,26 @@ def _blocks(runs: list[tuple[str, np.ndarray]], tags: np.ndarray | None) -> Iter
             yield Block(shape, nodes, frozenset())
 
 
+def _with_polylines_split(blocks: list[Block]) -> list[Block]:
+    """A polyline is a chain of edges. It may also list the nodes in the middle of curved edges."""
+    curved = [b for b in blocks if b.nodes.shape[1] in NODE_COUNTS.get(b.shape, ())[1:]]
+    middles = [b.nodes[:, NODE_COUNTS[b.shape][0] :].ravel() for b in curved]
+    split = [block for block in blocks if block.shape != "polyline"]
+    for block in (block for block in blocks if block.shape == "polyline"):
+        line, place = np.nonzero(~np.isin(block.nodes, np.concatenate([[], *middles])))
+        vertices = block.nodes[line, place]
+        edges = np.column_stack([vertices[:-1], vertices[1:]])[line[:-1] == line[1:]]
+        if len(edges):
+            split.append(Block("interval", edges, block.groups))
+    return split
+
+
 def _cell_attributes(grid: Element) -> list[Element]:
     """The grid's scalar cell data: gmsh's physical groups first, then integers, then floats."""
     candidates = [
         attribute
         for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]")
-        if attribute.get("AttributeType", "Scalar") == "Scalar"
+        if attribute.get("AttributeType", attribute.get("Type", "Scalar")).lower() == "scalar"
         and attribute.get("Name") != "gmsh:geometrical"
     ]
     return sorted(
@@ -130,6 +147,9 @@ def _number_type(attribute: Element) -> str | None:
 def _tags(attributes: list[Element], data: Data, count: int) -> np.ndarray | None:
     """The first attribute that holds whole numbers. Other floats are a field, such as a density."""
     for attribute in attributes:
+        rows, *widths = attribute.findall("DataItem")[0].get("Dimensions", "").split() or [""]
+        if rows == str(count) and set(widths) - {"1"}:  # a vector that does not declare its type
+            continue
         kind = _number_type(attribute)
         if kind not in ("Float", None):
             return data.integers(attribute)
@@ -160,7 +180,13 @@ def _mixed_runs(numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         if numbers[0] not in _CELL_TYPES:
             raise InputError(f"its cell type with the code {numbers[0]} is not supported")
         _, shape, width = _CELL_TYPES[numbers[0]]
-        stride = width + (2 if numbers[0] <= 2 else 1)
-        differs = numbers[: 4096 * stride : stride] != numbers[0]
+        head = 2 if numbers[0] <= 2 else 1
+        if head == 2:
+            width = int(numbers[1]) if len(numbers) > 1 else 0
+            if width < 1:
+                raise InputError("a point or line in its mixed topology has no nodes")
+        stride = head + width
+        heads = sliding_window_view(numbers[: _LONGEST_RUN * stride], head)[::stride]
+        differs = (heads != numbers[:head]).any(axis=1)
         run, numbers = np.split(numbers, [stride * np.append(differs, True).argmax()])
-        yield shape, _rows(run, stride)[:, -width:]
+        yield shape, _rows(run, stride)[:, head:]

@@ -177,6 +177,31 @@ def test_xdmf_with_lines_and_cells_in_one_grid(tmp_path):
     assert integral(1 * domain.dx(8) + 10 * domain.ds(5)) == pytest.approx(10.5)
 
 
+@pytest.mark.parametrize("kind", ['Type="Vector"', 'AttributeType="Vector"', ""])
+def test_a_vector_of_integers_is_no_group(tmp_path, kind):
+    vector = (
+        f'<Attribute Name="axis" Center="Cell" {kind}>'
+        '<DataItem DataType="Int" Dimensions="3 3">1 0 0 1 0 0 0 1 0</DataItem></Attribute>'
+    )
+    text = INLINE.replace('<Attribute Name="gmsh:physical"', vector + '<Attribute Name="tags"')
+    domain = read_mesh(write(tmp_path / "square.xdmf", text))
+    assert integral(1 * domain.dx(8) + 10 * domain.ds(5)) == pytest.approx(10.5)
+
+
+def test_a_polyline_is_a_chain_of_facets(tmp_path):
+    text = INLINE.replace('"12">2 2 0 1 ', '"17">2 3 0 1 2 2 2 2 3 ')
+    domain = read_mesh(write(tmp_path / "square.xdmf", text.replace('"3">5 7', '"4">5 6 7')))
+    assert integral(1 * domain.ds(5) + 10 * domain.ds(6)) == pytest.approx(12)
+
+
+@pytest.mark.parametrize("line", ["0 1 3", "0 3 1"])
+def test_a_polyline_may_list_the_middle_of_a_curved_edge(tmp_path, line):
+    text = INLINE.replace('"4 3">0 0 1 1 0 1 1 1 1 0 1 1', '"6 2">0 0 2 0 0 2 1 0 1 1 0 1')
+    text = text.replace("XYZ", "XY").replace('"3">5 7 8', '"2">5 7')
+    text = text.replace("2 2 0 1 4 0 1 2 4 0 2 3", f"2 3 {line} 36 0 1 2 3 4 5")
+    assert integral(1 * read_mesh(write(tmp_path / "one.xdmf", text)).ds(5)) == pytest.approx(2)
+
+
 def with_attributes(*attributes):
     """INLINE with other cell data, each given by its DataItem's settings and its numbers."""
     text = "".join(
