@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ._api.problem import ControlProblem
     from ._api.refinement import solve_refined
     from ._api.result import Result
-    from ._discrete.forms.terms.points import PointMisfit
+    from ._discrete.forms.terms.readings import PointMisfit
     from ._discrete.forms.terms.sparsity import L1
     from ._discrete.forms.terms.squared import SquaredNorm
     from ._discrete.input.constraints import Constraint
@@ -56,7 +56,7 @@ _LAZY = {
     "Constraint": "._discrete.input.constraints",
     "ControlProblem": "._api.problem",
     "L1": "._discrete.forms.terms.sparsity",
-    "PointMisfit": "._discrete.forms.terms.points",
+    "PointMisfit": "._discrete.forms.terms.readings",
     "Result": "._api.result",
     "SquaredNorm": "._discrete.forms.terms.squared",
     "Time": "._discrete.input.time",

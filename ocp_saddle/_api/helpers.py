@@ -1,6 +1,6 @@
 """Short cuts that read the same on every DOLFINx release. Plain DOLFINx objects work too."""
 
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,14 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from .._base.errors import InputError
-from .._discrete.compat.fem import function_space, is_mixed, is_scalar, system_space
+from .._base.user_arrays import as_number, as_numbers, is_number
+from .._discrete.compat.fem import (
+    LastingConstant,
+    function_space,
+    is_mixed,
+    is_scalar,
+    system_space,
+)
 from .._discrete.compat.subspaces import collapse_anywhere
 from .._discrete.input.checks import check_point_values
 from .._discrete.input.dirichlet import Source
@@ -37,7 +44,9 @@ def function(domain: Any, name: Any = "f", degree: Any = 1, vector: Any = False)
         raise InputError("name, degree and vector must have one entry for each field")
     degrees, vectors = (x if isinstance(x, list | tuple) else [x] * max(counts) for x in given[1:])
     names = tuple(name) if isinstance(name, list | tuple) else (name,)
-    name = "_".join(names)  # FFCx 0.5 makes a C identifier of it
+    if not all(isinstance(one, str) for one in names):
+        raise InputError(f"the name of a function must be text, not {name!r}")
+    name = "_".join(names)
     for one in degrees:
         if not isinstance(one, Integral) or int(one) < 0:
             raise InputError(f"the degree of {name} must be 0, 1, 2, ..., not {one!r}")
@@ -58,10 +67,14 @@ def constant(domain: Any, value: Any, name: str | None = None) -> fem.Constant:
 
     Changing its `.value` compiles nothing. As a control, it goes by `name` in the output.
     """
-    entries = np.ravel(np.array(value, dtype=object))
-    if not len(entries) or not all(isinstance(entry, Real) for entry in entries):
-        raise InputError(f"a constant must be a real number or a sequence of them, not {value!r}")
-    result = fem.Constant(_mesh_of(domain), np.array(value, dtype=float))
+    if not isinstance(name, str | None):
+        raise InputError(f"the name of a constant must be text, not {describe(name)}")
+    called = f"the constant {name!r}" if name else "a constant"
+    entries = as_numbers(value, called)
+    # A bare NaN may hold the place of a value that is set later.
+    if not entries.size or (np.isnan(entries).any() and not isinstance(value, float)):
+        raise InputError(f"{called} must be a real number or a sequence of them, not {value!r}")
+    result = LastingConstant(_mesh_of(domain), entries)
     result.name = name
     return result
 
@@ -86,12 +99,14 @@ def dirichlet(state: Any, value: Any, domain: Any, *groups: str | int, at: Any =
     path = tuple(space.component())
     own = collapse_anywhere(space)[0] if path else space
     dofs = _located((space, own) if path else space, own, domain, groups, at)
-    if is_scalar(space) and isinstance(value, Real):
-        return fem.dirichletbc(constant(domain, float(value)), dofs, space)
+    if is_number(value):
+        value = as_number(value, "the Dirichlet value")
+        if is_scalar(space):
+            return fem.dirichletbc(constant(domain, value), dofs, space)
     copy = fem.Function(own)
     data = SpaceData(value, own, "the Dirichlet value")
     is_own = isinstance(value, fem.Function) and value.function_space is space
-    if not (is_own or isinstance(value, fem.Constant | Real)):
+    if not (is_own or isinstance(value, fem.Constant | float)):
         for part in components(own):
             check_point_values(part.space, "a Dirichlet value that varies")
     if is_own or (is_scalar(space) and isinstance(value, fem.Constant)):
@@ -114,8 +129,10 @@ def _located(spaces: Any, own: Any, domain: Any, groups: tuple[Any, ...], at: An
         return fem.locate_dofs_topological(spaces, facet_dimension, facets)
     if groups:
         raise InputError("a condition holds on facet groups or at one node, but not both")
-    point = np.zeros((3, 1))
-    point[: np.size(at), 0] = at
+    given, point = as_numbers(at, "at=").ravel(), np.zeros((3, 1))
+    if len(given) > 3:
+        raise InputError(f"at= must be the coordinates of one node, not {len(given)} numbers")
+    point[: len(given), 0] = given
     extent = mesh.comm.allreduce(np.abs(mesh.geometry.x).max(initial=0.0), op=MPI.MAX)
     dofs = fem.locate_dofs_geometrical(
         spaces, lambda x: np.linalg.norm(x - point, axis=0) <= _AT_NODE * extent

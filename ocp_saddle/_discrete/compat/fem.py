@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
+from ..._base.user_arrays import as_numbers
 from .jit import safe_compilation
 
 
@@ -56,7 +57,10 @@ class _Borrowed:
 
 
 class LastingConstant(fem.Constant):
-    """Its `value` may outlive it. On DOLFINx 0.5 that would be a view of freed memory."""
+    """A Constant whose `value` takes any array of a user, and may outlive the Constant.
+
+    On DOLFINx 0.5 a plain Constant's `value` would then be a view of freed memory.
+    """
 
     @property
     def value(self) -> np.ndarray:
@@ -64,7 +68,7 @@ class LastingConstant(fem.Constant):
 
     @value.setter
     def value(self, values: Any) -> None:
-        np.copyto(super().value, np.asarray(values))
+        np.copyto(super().value, as_numbers(values, "the value of a Constant"))
 
 
 def is_mixed(space: Any) -> bool:

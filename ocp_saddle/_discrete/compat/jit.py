@@ -23,6 +23,8 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
+from .ffcx_faults import mend_ffcx, replace_for_now
+
 _ABANDONED_AFTER_SECONDS = 24 * 3600  # an older build folder is taken for that of a killed run
 _ffcx_lookup = ffcx_jit.get_cached_module
 
@@ -45,16 +47,12 @@ def safe_compilation() -> Iterator[None]:
     """Cover all that DOLFINx compiles in the body: before 0.9 that includes function spaces."""
     with ExitStack() as stack:
         if ffcx_jit.get_cached_module is not _lookup:
-            _replace(stack, "get_cached_module", _lookup)
+            replace_for_now(stack, ffcx_jit, "get_cached_module", _lookup)
             for name in ("compile_forms", "compile_expressions", "compile_elements"):
                 if hasattr(ffcx_jit, name):
-                    _replace(stack, name, _in_own_folder(getattr(ffcx_jit, name)))
+                    replace_for_now(stack, ffcx_jit, name, _in_own_folder(getattr(ffcx_jit, name)))
+            mend_ffcx(stack)
         yield
-
-
-def _replace(stack: ExitStack, name: str, function: Callable[..., Any]) -> None:
-    stack.callback(setattr, ffcx_jit, name, getattr(ffcx_jit, name))
-    setattr(ffcx_jit, name, function)
 
 
 def _lookup(module: str, names: list[str], scratch: Path, timeout: int) -> Any:

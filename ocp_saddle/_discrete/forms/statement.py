@@ -16,7 +16,7 @@ from ..input.checks import (
     check_unknowns,
     numbered_alike,
 )
-from ..input.constraints import Constraint
+from ..input.constraints import as_constraints
 from ..input.dirichlet import Conditions, source_of
 from ..input.time import Steady, Time, refuse_foreign_time
 from ..input.unknowns import Unknowns, all_values
@@ -46,7 +46,7 @@ class Statement:
         self.time, self.state = time, state
         self.listed = isinstance(control, list | tuple) and not isinstance(control, Steady)
         self._read_controls(list(control) if self.listed else [control], initial)
-        self.constraints = _as_constraints(constraints)
+        self.constraints = as_constraints(constraints, self.controls, time)
         terms = listed_terms(objective, "objective", state, time)
         functionals = [listed_terms(c.form, "constraint", state, time) for c in self.constraints]
         conditions = as_conditions(bcs)
@@ -148,13 +148,3 @@ class Statement:
         earlier = [s.given for s in self.unknowns.slots if s.control is None and s.lag]
         if not appears_in(pde, *earlier):
             raise InputError("the control is the initial value, but the PDE has no time derivative")
-
-
-def _as_constraints(given: Any) -> list[Constraint]:
-    constraints = (
-        [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-    )
-    for constraint in constraints:
-        if not isinstance(constraint, Constraint):
-            raise InputError(f"constraints must hold ocp.Constraints, not {describe(constraint)}")
-    return constraints

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ..._base.algebra import Array, largest, total
 from ..._base.errors import InputError
+from ..._base.user_arrays import by_position, is_array
 from ..spaces.describe import describe, terminals
 from ..spaces.pieces import Path, components, owned_size, piece
 from ..spaces.values import SpaceData
@@ -23,8 +24,10 @@ _ROUNDING = 1e-14
 
 def pairs_by_control(given: Any, count: int, listed: bool) -> list[Any]:
     """One pair for all controls, or a pair or None for each."""
-    if not (listed and isinstance(given, list | tuple)):
+    if not (listed and is_array(given)):
         return [given] * count
+    if not isinstance(given, list | tuple):  # a table has a row for each control
+        given = [by_position(row) if is_array(row) else row for row in by_position(given)]
     if not any(isinstance(entry, list | tuple) for entry in given) and len(given) == 2:
         return [given] * count
     if len(given) != count:
@@ -36,7 +39,7 @@ def pairs_by_control(given: Any, count: int, listed: bool) -> list[Any]:
 
 
 class Bounds:
-    """What a user gave for one unknown. Evaluated anew for every solve."""
+    """The bounds that a user gave for one unknown. They are evaluated anew for every solve."""
 
     def __init__(
         self, given: Any, slot: Slot, role: str, unknowns: Unknowns, time: Time | None
@@ -59,11 +62,14 @@ class Bounds:
                     continue
                 for component in components(part.space):
                     check_point_values(component.space, name)
-                if slot.is_constant and isinstance(source, np.ndarray | list | tuple):
-                    source = _flat(source, slot.given.value.size)
+                if slot.is_constant and is_array(source):
+                    source = _flat(source)
                 self._sides.append((part.own, side, SpaceData(source, part.space, name, side)))
 
     def _pair(self, pair: Any) -> Any:
+        # Not a table: either its rows or its columns could be the two sides.
+        if not isinstance(pair, tuple | list) and is_array(pair) and np.ndim(pair) == 1:
+            pair = by_position(pair)
         if not isinstance(pair, tuple | list | None) or (pair is not None and len(pair) != 2):
             raise InputError(
                 f"{self._role}_bounds must be a pair (lower, upper), with None for no bound, "
@@ -115,7 +121,7 @@ class Bounds:
         lower, upper = np.where(used, lower, -np.inf), np.where(used, upper, np.inf)
         for name, values, side in (("lower", lower, 1), ("upper", upper, -1)):
             bound = f"the {name} {self._role} bound"
-            self._refuse(np.isnan(values), f"{bound} is NaN")
+            self._refuse(np.isnan(values), f"{bound} is NaN or missing")
             self._refuse(side * values == np.inf, f"{bound} is {side * np.inf}")
         self._refuse(
             lower > upper + self._slack(lower, upper),
@@ -145,12 +151,6 @@ class Bounds:
             raise InputError(f"{message} at {count} node{'s' * (count > 1)}")
 
 
-def _flat(source: Any, count: int) -> Any:
-    """A Constant of any shape is a vector to the solver, or a scalar if it has one entry."""
-    if isinstance(source, np.ndarray):
-        source = source.ravel().tolist() if source.ndim else source.item()
-    return (
-        source[0]
-        if count == 1 and isinstance(source, list | tuple) and len(source) == 1
-        else source
-    )
+def _flat(source: Any) -> list[Any]:
+    """The entries of a bound on a Constant of any shape, which is a vector to the solver."""
+    return [x for row in by_position(source) for x in _flat(row)] if is_array(source) else [source]

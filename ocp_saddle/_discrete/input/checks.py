@@ -14,7 +14,9 @@ from ..compat import fem as compat
 from ..spaces.describe import appears_in, describe, terminals
 from ..spaces.pieces import components, fields, is_view_of
 from ..spaces.values import same_numbering
+from .dirichlet import source_of
 from .tags import check_not_empty, check_tags
+from .time import refuse_foreign_time
 
 _MODAL_VARIANTS = ("legendre", "bernstein")
 
@@ -50,7 +52,7 @@ def check_unknowns(state: Any, controls: Sequence[Any]) -> None:
 
 
 def check_forward(pde: Any, unknown: Any, bcs: Sequence[Any]) -> None:
-    """For a PDE on its own."""
+    """Checks a steady PDE that is solved on its own."""
     _check_function(unknown, "unknown")
     if not compat.is_scalar(unknown.function_space):
         raise InputError(
@@ -58,6 +60,10 @@ def check_forward(pde: Any, unknown: Any, bcs: Sequence[Any]) -> None:
         )
     check_conditions(bcs, unknown, [])
     check_pde(pde, unknown, "unknown")
+    lack = "solve_linear solves steady problems only"
+    refuse_foreign_time(pde, None, "the PDE", lack)
+    for source in filter(None, map(source_of, bcs)):
+        refuse_foreign_time(source.data.sources, None, "a Dirichlet value", lack)
 
 
 def check_no_views(given: Any, name: str, functions: Sequence[fem.Function]) -> None:

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..._base.algebra import Array, total
-from ..._base.errors import InputError
-from ..._base.parallel import collective_errors
-from ..spaces.values import SpaceData, owned, write
+from ..._base.algebra import Array
+from ..spaces.values import owned, write
 from .time import Time
 from .unknowns import Unknowns
 
@@ -22,7 +20,7 @@ class Clock:
         self._tables: dict[Any, Array] = {}  # a row for each of t_0, ..., t_N
         if time is None:
             return
-        self._tables = {data: _table(data, given, time) for data, given in time.series_of.items()}
+        self._tables = {data: series.table() for data, series in time.series_of.items()}
         self._tables |= {time.t: time.grid, time.tau: np.r_[time.lengths[0], time.lengths]}
         for original, twin in time.twins.items():
             if original in self._tables:
@@ -36,11 +34,11 @@ class Clock:
             _set(data, table[step])
 
     def weight(self, final: bool = False) -> float:
-        """Of a term at this step."""
+        """The weight of a term at this step: tau_n, or for a final term 1 at step N and else 0."""
         return float(self.step == self.steps) if final else float(self.weights[self.step - 1])
 
     def key(self, data: Iterable[Any]) -> Hashable:
-        """It is equal at two steps if these Functions and Constants are."""
+        """Two steps have equal keys if the Functions and Constants in `data` are equal."""
         return tuple(
             x.value.tobytes() if isinstance(x, fem.Constant) else self.step
             for x in data
@@ -61,28 +59,3 @@ def _set(data: Any, values: Any) -> None:
         data.value[...] = values
     else:
         write(data, values)
-
-
-def _table(data: Any, given: Any, time: Time) -> Array:
-    comm, rows = time.mesh.comm, []
-    name = "a Constant" if isinstance(data, fem.Constant) else repr(data.name)
-    name = f"the series for {name}"
-    if not callable(given) and len(given) != len(time.grid):
-        raise InputError(f"{name} has the wrong length: {len(given)}, not {len(time.grid)}")
-    for n, t in enumerate(time.grid):
-        value = given(float(t)) if callable(given) else given[n]
-        if isinstance(data, fem.Constant):
-            with collective_errors(comm, f"{name}, at step {n}"):
-                value = np.asarray(getattr(value, "value", value), dtype=float)
-                rows.append(np.broadcast_to(value, data.value.shape).copy())
-        elif _are_entries(value, data):
-            rows.append(value[: len(owned(data))].astype(float))
-        else:
-            rows.append(SpaceData(value, data.function_space, f"{name}, at step {n},").values())
-    return np.array(rows)
-
-
-def _are_entries(value: Any, data: fem.Function) -> bool:
-    sizes = (len(owned(data)), len(data.x.array))
-    fits = isinstance(value, np.ndarray) and value.ndim == 1 and len(value) in sizes
-    return total(data.function_space.mesh.comm, not fits) == 0

@@ -77,7 +77,7 @@ class Conditions:
     def __init__(self, bcs: list[Any], unknowns: Unknowns, time: Time | None) -> None:
         self._bcs, self._unknowns, self._comm = bcs, unknowns, unknowns.mesh.comm
         self._state = unknowns.state.function
-        varying = [] if time is None else [time.t, time.tau, *time.series_of, *time.twins.values()]
+        varying = [] if time is None else time.varying()
         controls = [slot.given for slot in unknowns.controls]
         self._refreshed = []
         for position, condition in enumerate(bcs):

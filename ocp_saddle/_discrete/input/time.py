@@ -1,6 +1,6 @@
 """Time: the grid of steps, and the ways in which forms and data refer to it."""
 
-from collections.abc import Sized
+import warnings
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -11,11 +11,15 @@ from dolfinx.mesh import Mesh
 
 from ..._base.algebra import Array
 from ..._base.errors import InputError
+from ..._base.user_arrays import as_number, as_numbers
 from ..spaces.describe import describe, terminals
+from .series import Series
 
 _MOST_STEPS = 10**8  # beyond this the grid alone takes gigabytes
-_EVEN = 1e-12  # relative difference up to which steps count as equal, and so share their matrices
-_MARK = "ocp_saddle_time"
+# Steps count as equal, and so share their matrices, if they differ by this share of the whole span,
+# or by this many roundings of the largest time.
+_EVEN, _ROUNDINGS = 1e-12, 4
+_MARK, _SERIES_MARK = "ocp_saddle_time", "ocp_saddle_series"  # attributes of a UFL terminal
 
 
 class Final(NamedTuple):
@@ -44,24 +48,30 @@ class Time:
             raise InputError(f"Time needs a Domain or a mesh first, not {describe(domain)}")
         if (grid is None) == (end is None and steps is None):
             raise InputError("Time needs either end= and steps=, or grid=")
-        self.grid = _even_grid(end, steps) if grid is None else _checked_grid(grid)
+        self._grid = _even_grid(end, steps) if grid is None else _checked_grid(grid)
         self.grid.flags.writeable = False
         lengths = np.diff(self.grid)
-        if np.ptp(lengths) <= _EVEN * np.abs(self.grid).max():
+        rounding = _ROUNDINGS * np.spacing(np.abs(self.grid).max())
+        if np.ptp(lengths) <= _EVEN * np.ptp(self.grid) + rounding:
             lengths[:] = (self.grid[-1] - self.grid[0]) / len(lengths)
         # These are for the solver, and no part of the public API.
         self.mesh, self.lengths, self.token = mesh, lengths, object()
         self.twins: dict[Any, Any] = {}  # what holds the value of the step before
-        self.series_of: dict[Any, Any] = {}
+        self.series_of: dict[Any, Series] = {}
         self.t = self._marked(fem.Constant(mesh, float(self.grid[0])))
         self.tau = self._marked(fem.Constant(mesh, float(lengths[0])))
+
+    @property
+    def grid(self) -> Array:
+        """t_0, ..., t_N. Durations are in seconds, and dates in seconds since the first."""
+        return self._grid
 
     def _marked(self, terminal: Any) -> Any:
         vars(terminal)[_MARK] = self.token
         return terminal
 
     def previous(self, expression: Any) -> Any:
-        """Its value one step earlier."""
+        """The value of `expression` one step earlier."""
         if isinstance(expression, Real):
             return expression
         if not isinstance(expression, ufl.core.expr.Expr | ufl.Form):
@@ -92,37 +102,43 @@ class Time:
         return Final(term)
 
     def steady(self, control: Any) -> Steady:
-        """For `control=`: it is the same at all times."""
+        """For `control=`: this control is the same at all times."""
         return Steady(control)
 
     def series(self, data: Any, values: Any) -> Any:
         """Returns `data`, which then takes `values[n]` or `values(t_n)` at step n, from 0 on."""
-        if not isinstance(data, fem.Function | fem.Constant):
-            raise InputError(f"a series needs a Function or a Constant, not {describe(data)}")
-        if isinstance(values, ufl.core.expr.Expr) or not (
-            callable(values) or isinstance(values, Sized)
-        ):
-            raise InputError(
-                f"a series needs a sequence of values or a callable of t, not {describe(values)}"
-            )
-        if not callable(values) and len(values) != len(self.grid):
-            raise InputError(
-                f"the series has the wrong length: {len(values)} values for the "
-                f"{len(self.grid)} times t_0, ..., t_{len(self.lengths)}"
-            )
-        self.series_of[data] = values
+        series = Series(data, values, self.grid, self.mesh)
+        if isinstance(data, fem.Constant) and not callable(values):
+            series.table()  # refuses a gap on the user's own line
+        self.series_of[data] = series
+        vars(data).setdefault(_SERIES_MARK, {})[self.token] = series.name
         return data
 
+    def varying(self) -> list[Any]:
+        """The Functions and Constants that change from step to step. For the solver."""
+        return [self.t, self.tau, *self.series_of, *self.twins.values()]
 
-def refuse_foreign_time(expression: Any, time: Time | None, name: str) -> None:
-    """Such a Constant would silently keep its value."""
-    for token in (vars(terminal).get(_MARK) for terminal in terminals(expression)):
+
+def refuse_foreign_time(
+    expression: Any, time: Time | None, name: str, lack: str = "the problem has no time="
+) -> None:
+    """What belongs to another Time would silently keep one value. `lack` says why time is None."""
+    for terminal in terminals(expression):
+        token, series = vars(terminal).get(_MARK), vars(terminal).get(_SERIES_MARK, {})
         if token is not None and time is None:
             raise InputError(
-                f"{name} uses time.t, time.tau or time.previous, but the problem has no time="
+                f"{name} uses time.t, time.tau, time.previous or time.derivative, but {lack}"
             )
         if token is not None and time is not None and token is not time.token:
             raise InputError(f"{name} uses another Time than the one given as time=")
+        # No error, since the Function or Constant is the user's own, who may set it by hand.
+        if series and (time is None or time.token not in series):
+            cause = lack if time is None else "it belongs to another Time"
+            warnings.warn(
+                f"{name} holds {next(iter(series.values()))}, but {cause}: "
+                "only the present value counts",
+                stacklevel=2,
+            )
 
 
 def _even_grid(end: Any, steps: Any) -> Array:
@@ -130,20 +146,21 @@ def _even_grid(end: Any, steps: Any) -> Array:
         raise InputError(f"the number of time steps must be 1, 2, 3, ..., not {steps!r}")
     if count > _MOST_STEPS:
         raise InputError(f"{count} steps need over {count * 1e-6:.3g} GB of memory on any mesh")
-    if not isinstance(end, Real) or not 0 < float(end) < np.inf:
+    if not 0 < (seconds := as_number(end, "end", "a number or a duration")) < np.inf:
         raise InputError(
             f"the time grid must increase from 0, so end must be positive, not {end!r}"
         )
-    return np.linspace(0.0, float(end), count + 1)
+    return np.linspace(0.0, seconds, count + 1)
 
 
 def _checked_grid(given: Any) -> Array:
-    try:
-        grid = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        grid = np.zeros(0)
-    if grid.ndim != 1 or len(grid) < 2 or not np.isfinite(grid).all():
+    grid = as_numbers(given, "the time grid", dates=True)
+    if grid.shape[1:] == (1,):  # a table with one column
+        grid = grid[:, 0]
+    if grid.ndim != 1 or len(grid) < 2 or np.isinf(grid).any():
         raise InputError("the time grid must be a sequence of two or more finite numbers")
+    if len(gaps := np.flatnonzero(np.isnan(grid))):
+        raise InputError(f"the time grid must hold finite numbers, but t_{gaps[0]} is missing")
     if len(falls := np.flatnonzero(np.diff(grid) <= 0)):
         n = falls[0]
         raise InputError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from petsc4py import PETSc
 from ..._base.algebra import Array, Scope
 from ..._base.errors import InputError
 from ..._base.parallel import collective_errors, on_any_rank
+from ..._base.user_arrays import as_number, as_numbers, by_position, is_array, is_number
 from ..compat.fem import (
     add_ghosts_to_owners,
     evaluate_in_cells,
@@ -88,11 +88,12 @@ class SpaceData:
 def _by_component(source: Any, count: int, name: str, side: int) -> list[Any]:
     is_expression = isinstance(source, ufl.core.expr.Expr)
     shape = source.ufl_shape if is_expression else ()
-    if isinstance(source, list | tuple) or (isinstance(source, np.ndarray) and source.ndim):
-        shape = (len(source),) if not isinstance(source, np.ndarray) else source.shape
+    if is_array(source):
+        source = by_position(source)
+        shape = (len(source), *(len(row) for row in source[:1] if is_array(row)))
     elif callable(source) and not is_expression and count > 1:
         return [partial(_row_of, source, index, count, name) for index in range(count)]
-    if not shape or (count == 1 and isinstance(source, np.ndarray)):
+    if not shape:
         return [source] * count
     if shape != (count,):
         wanted = "be scalar" if count == 1 else f"be scalar or have {count} components"
@@ -114,7 +115,7 @@ def _row_of(source: Any, index: int, count: int, name: str, x: Array) -> Any:
         return values
     if len(values) != count:
         raise InputError(f"{name} must return {count} rows, one for each component")
-    return values[index]
+    return by_position(values)[index]
 
 
 class NodalData:
@@ -127,11 +128,11 @@ class NodalData:
     def __init__(self, source: Any, space: Any, name: str, side: int = 1) -> None:
         self._source, self._space, self._name, self._side = source, space, name, side
         self._expression: fem.Expression | None = None
-        if isinstance(source, np.ndarray) and source.ndim == 0:
-            self._source = source.item()
-        elif isinstance(source, ufl.core.expr.Expr):
+        if isinstance(source, ufl.core.expr.Expr):
             self._prepare_expression(source)
-        elif isinstance(source, ufl.Form) or not (isinstance(source, Real) or callable(source)):
+        elif is_number(source):
+            self._source = as_number(source, name)
+        elif isinstance(source, ufl.Form) or not callable(source):
             raise InputError(
                 f"{name} must be a number, Constant, Function, UFL expression or callable of x, "
                 f"not {describe(source)}"
@@ -162,11 +163,11 @@ class NodalData:
             return owned(source).copy()
         if (number := _constant_entry(source)) is not None:
             return np.full(size, number)
-        if isinstance(source, Real):
-            return np.full(size, float(source))
+        if isinstance(source, float):
+            return np.full(size, source)
         x = self._space.tabulate_dof_coordinates()[:size].T.copy()
         with collective_errors(self._space.mesh.comm, self._name):
-            values = np.asarray(source(x), dtype=float).ravel()
+            values = as_numbers(source(x), self._name).ravel()
             if values.size not in (1, size):
                 raise InputError(f"{self._name} must return one value for each point")
         return np.broadcast_to(values, size).copy()

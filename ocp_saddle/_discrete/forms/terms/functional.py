@@ -13,7 +13,8 @@ from ...input.unknowns import Unknowns
 from ...spaces.describe import describe
 from ..assembly import Assembler
 from .form import FormTerm
-from .points import PointMisfit, PointTerm
+from .points import PointTerm
+from .readings import PointMisfit
 from .sparsity import L1, SparseTerm
 from .squared import SquaredNorm, SquaredTerm
 from .term import Term

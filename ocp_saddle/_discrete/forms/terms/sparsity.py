@@ -14,23 +14,26 @@ from ...input.tags import check_tags
 from ...input.unknowns import Unknowns
 from ...spaces.describe import describe
 from ..assembly import Assembler
-from .weights import weight_value
+from .weights import Weighted, weight_of
 
 
-class L1:
+class L1(Weighted):
     """weight times the sum of m_i |f_i|, as a term of the objective.
 
     `f` is a control, and m its lumped mass over `measure`, which is all cells unless it is given.
     Without a measure, each entry of a Constant has the mass one.
     """
 
+    f: Any
+    measure: Any
+
     def __init__(self, f: Any, weight: Any, measure: Any = None) -> None:
-        weight_value(weight, "L1")
+        super().__init__(weight)
         if not isinstance(measure, ufl.Measure | None):
             raise InputError(
                 f"the measure of L1 must be one such as dx(1), not {describe(measure)}"
             )
-        self.f, self.weight, self.measure = f, weight, measure
+        vars(self).update(f=f, measure=measure)
 
 
 class SparseTerm:
@@ -40,7 +43,7 @@ class SparseTerm:
         slots = [slot for slot in unknowns.controls if slot.given is term.f]
         if not slots:
             raise InputError("L1 needs one of the controls itself, as its first argument")
-        self.slot, self.final, self._weight, self._mass = slots[0], final, term.weight, None
+        self.slot, self.final, self._given, self._mass = slots[0], final, term, None
         self.index = unknowns.controls.index(self.slot)
         if term.measure is not None or not self.slot.is_constant:
             space, measure = self.slot.space, term.measure or ufl.dx
@@ -65,5 +68,5 @@ class SparseTerm:
         weights = []
         for step in range(1, at.clock.steps + 1):
             at.clock.set(step)
-            weights.append(weight_value(self._weight, "L1") * at.clock.weight(self.final))
+            weights.append(weight_of(self._given) * at.clock.weight(self.final))
         return np.outer([sum(weights)] if steady else weights, self._masses(at))

@@ -32,30 +32,32 @@ from ..derivatives import (
     prepared,
     ufl_errors,
 )
-from .weights import weight_value
+from .weights import Weighted, weight_of
 
 
-class SquaredNorm:
+class SquaredNorm(Weighted):
     """weight / 2 times r . M^-1 r, as a term of the objective.
 
     r is the assembled `residual`, a form with one test function, and M the mass matrix of that
     function's space. With an elliptic operator on the control, this is the bi-Laplacian prior.
     """
 
+    residual: ufl.Form
+
     def __init__(self, residual: ufl.Form, weight: Any = 1.0) -> None:
         if not isinstance(residual, ufl.Form):
             raise InputError(f"SquaredNorm needs a UFL form, not {describe(residual)}")
         if [a.number() for a in ufl.algorithms.extract_arguments(residual)] != [0]:
             raise InputError("the form of SquaredNorm must have one test and no trial function")
-        weight_value(weight, "SquaredNorm")
-        self.residual, self.weight = residual, weight
+        super().__init__(weight)
+        vars(self).update(residual=residual)
 
 
 class SquaredTerm:
     name = "squared norm"
 
     def __init__(self, norm: SquaredNorm, unknowns: Unknowns) -> None:
-        self._weight = norm.weight
+        self._given = norm
         with ufl_errors("squared norm"):
             R = prepared(norm.residual, "squared norm", unknowns)
             test = R.arguments()[0]
@@ -88,7 +90,7 @@ class SquaredTerm:
 
     def _residual_and_density(self, at: Assembler) -> tuple[Array, Array]:
         r = at.vector(self._residual)
-        return r, weight_value(self._weight, "SquaredNorm") * self._solve_mass(at)(r)
+        return r, weight_of(self._given) * self._solve_mass(at)(r)
 
     def value(self, at: Assembler) -> float:
         return dot(at.comm, *self._residual_and_density(at)) / 2
@@ -113,7 +115,7 @@ class SquaredTerm:
         """weight A^T M^-1 B as a shell. The lumped mass gives a sparse stand-in."""
         assert left.columns is not None and right.columns is not None
         A, B, M = at.matrix(left), at.matrix(right), self._M(at)
-        weight, scope = weight_value(self._weight, "SquaredNorm"), at.latest
+        weight, scope = weight_of(self._given), at.latest
         constant, shells = left.constant and right.constant, at.remembered
         if (key := (A.handle, B.handle, weight)) not in shells or not constant:
             diagonal = diagonal_of(M)

@@ -1,22 +1,40 @@
 """The weight of a term: a number, or a Constant that is read anew at each step of each solve."""
 
-from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from dolfinx import fem
 
 from ...._base.errors import InputError
-from ...spaces.describe import describe
+from ...._base.user_arrays import as_number
+from ...input.settable import Settable
 
 
-def weight_value(weight: Any, name: str) -> float:
-    is_constant = isinstance(weight, fem.Constant) and not weight.ufl_shape
-    if not (is_constant or isinstance(weight, Real)):
-        raise InputError(
-            f"the weight of {name} must be a number or a scalar Constant, not {describe(weight)}"
-        )
-    value = float(weight.value if is_constant else weight)
+class Weighted(Settable):
+    """A user's term with a `weight`, which may be set between solves."""
+
+    _settable: ClassVar[tuple[str, ...]] = ("weight",)
+    weight: Any
+
+    def __init__(self, weight: Any) -> None:
+        vars(self)["weight"] = self._checked("weight", weight)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        _number(value, type(self).__name__)
+        return value
+
+
+def weight_of(term: Weighted) -> float:
+    """At the current step."""
+    return _number(term.weight, type(term).__name__)
+
+
+def _number(weight: Any, kind: str) -> float:
+    name = f"the weight of {kind}"
+    if isinstance(weight, fem.Constant) and not weight.ufl_shape:
+        value = float(weight.value)
+    else:
+        value = as_number(weight, name, "a number or a scalar Constant")
     if not 0 <= value < np.inf:
-        raise InputError(f"the weight of {name} must be finite and not negative, not {value:g}")
+        raise InputError(f"{name} must be finite and not negative, not {value:g}")
     return value
