@@ -4,24 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.algebra import EPSILON, Array, dot, total
+from .._base.algebra import Array, dot, total
 from .._base.errors import InfeasibleError, UnboundedError
-from .._base.fields import Fields, Nodes
+from .._base.fields import Nodes
 from .._pde.newton import Simulator
 from .._problem.protocol import Problem
+from .._verdict.infeasibility import OUT_OF_REACH, separates
 from .._verdict.method import Verdict
 from .iterate import Iterate
 from .point import Point
 from .steps.slacks import SIDES
 from .steps.step import Taken
 
-# A solution this many times the size of the iterate is taken not to exist. More costs steps.
-_OUT_OF_REACH = 1e7
 _CONFIRMATIONS = 3  # steps in a row, where the evidence is from a linearisation
 _JAMMED = 0.1  # part of a barrier step, below which it is worth a solve to look for evidence
-_EXACT = 1e-3 / _OUT_OF_REACH  # the tolerance of that solve
+_EXACT = 1e-3 / OUT_OF_REACH  # the tolerance of that solve
 _ON_PDE = 0.1  # the most of the objective's fall that may be owed to the PDE's residual
-_ROUNDING = 100 * EPSILON  # of a weighted sum of rows, relative to its terms
 
 
 def negative_weights(point: Point) -> str | None:
@@ -55,7 +53,8 @@ class Diagnosis:
             reason = "the problem is unbounded, as the objective falls without limit"
             return Verdict(UnboundedError, f"{reason}; check its signs, or add a cost or bounds")
         candidates = () if self._feasible else self._adjoints(point, step)
-        separated = any(self._separates(p, point) for p in candidates)
+        at = (self._problem, point.iterate.x, point.iterate.values, point.derivatives)
+        separated = any(separates(*at, p) for p in candidates)
         self._signs = self._signs + 1 if separated else 0
         if self._signs < (1 if self._problem.linear_pde else _CONFIRMATIONS):
             return None
@@ -77,31 +76,18 @@ class Diagnosis:
         """Far down, on the PDE, and heading on with neither a bound nor curvature in the way."""
         now, problem = point.iterate, self._problem
         objective, fall = now.values.objective, before.values.objective - now.values.objective
-        if objective > -_OUT_OF_REACH * sum(self._objectives) or fall <= 0:
+        if objective > -OUT_OF_REACH * sum(self._objectives) or fall <= 0:
             return False
         if abs(dot(self._comm, now.x.p, now.values.gradient.p)) > _ON_PDE * abs(objective):
             return False
         d = now.x.plus(before.x, -1.0)
         by_f, by_u = point.derivatives.hessian_times(d.f, d.u)
-        if (dot(self._comm, d.f, by_f) + dot(self._comm, d.u, by_u)) * _OUT_OF_REACH > fall:
+        if (dot(self._comm, d.f, by_f) + dot(self._comm, d.u, by_u)) * OUT_OF_REACH > fall:
             return False
         return _is_open(problem.control, d.f) and _is_open(problem.state, d.u)
-
-    def _separates(self, p: Array, point: Point) -> bool:
-        """Farkas's lemma: whether p . r stays positive for all controls and states within reach."""
-        problem, x = self._problem, point.iterate.x
-        least = dot(self._comm, p, point.iterate.values.gradient.p)
-        slopes = point.derivatives.full_change(Fields(0 * x.f, 0 * x.u, p))
-        for nodes, at, slope in zip(
-            (problem.control, problem.state), x[:2], slopes[:2], strict=True
-        ):
-            room = np.where(slope > 0, at - nodes.lower, nodes.upper - at)
-            room = np.minimum(room, _OUT_OF_REACH * nodes.typical(at) or np.inf)
-            least -= dot(self._comm, np.abs(slope), np.where(nodes.free & (slope != 0), room, 0.0))
-        return least > _ROUNDING * dot(self._comm, np.abs(p), point.derivatives.rows.terms(x).p)
 
 
 def _is_open(nodes: Nodes, direction: Array) -> bool:
     """Whether all but a negligible part of the direction leads away from the bounds."""
     bounded = np.isfinite(np.where(direction > 0, nodes.upper, nodes.lower))
-    return nodes.norm(direction * bounded) <= nodes.norm(direction) / np.sqrt(_OUT_OF_REACH)
+    return nodes.norm(direction * bounded) <= nodes.norm(direction) / np.sqrt(OUT_OF_REACH)

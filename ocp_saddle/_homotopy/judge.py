@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.algebra import EPSILON, dot, total
+from .._base.algebra import EPSILON, total
 from .._pde.failures import InnerFailure
 from .._pde.newton import Simulator
 from .._problem.held import held_at_bounds
 from .._problem.protocol import Problem
 from .._step.solver import StepSolver
-from .._verdict.certificate import Accuracy, Certificate, Finding
+from .._verdict.certificate import SAME_OBJECTIVE, Accuracy, Certificate, Finding
 from .._verdict.patience import Patience
 from .correction import StepCorrector
 from .damping import HARMLESS, NEGLIGIBLE, PROGRESS
@@ -21,8 +21,6 @@ from .steps.slacks import relative_gap
 
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
 _LAST_STEPS = 15  # below rtol, in which the barrier may still reach its bounds. More cost time
-_ON_PDE = 1e-12  # the backward error up to which a start counts as feasible
-_SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
 _PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
 
 
@@ -45,19 +43,7 @@ class Judge:
         self._certificate = Certificate(problem, rtol)
         self._patience: Patience[Point] = Patience(self._certificate)
         self._certificate.witness(start)
-        self.ceiling = self._objective_if_feasible(start)
-
-    def _objective_if_feasible(self, start: Point) -> float:
-        """The objective to beat, with room for the error of the state."""
-        rows, x, values = start.derivatives.rows, start.x, start.values
-        if rows.errors(values.gradient, rows.terms(x))[2] > _ON_PDE:
-            return np.inf
-        off_pde = abs(dot(self._problem.state.comm, x.p, values.gradient.p))
-        return (
-            values.objective
-            + 10 * off_pde
-            + max(self._rtol, _SAME_OBJECTIVE) * abs(values.objective)
-        )
+        self.ceiling = self._certificate.objective_to_beat(start)
 
     def examine(
         self, point: Point, lam: float, before: float, handed_over: bool
@@ -119,7 +105,7 @@ class Judge:
         problem, objective = self._problem, point.values.objective
         if point.derivatives.evidently_convex or self._provisional:
             return None
-        if np.isclose(objective, self._saddle_objective, rtol=_SAME_OBJECTIVE, atol=0.0):
+        if np.isclose(objective, self._saddle_objective, rtol=SAME_OBJECTIVE, atol=0.0):
             return None  # the way downhill led back here
         self._saddle_objective, held = objective, point.iterate.active
         if point.iterate.slacks is None:

@@ -4,6 +4,8 @@
    smooth errors.
 2. One more undamped Newton correction is small: in the control, the state and the objective. Its
    own solve is checked row by row too.
+
+Both judge each field, each entry of a Constant and each constraint on its own: see `Sizes`.
 """
 
 from dataclasses import dataclass, replace
@@ -11,18 +13,20 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._base.algebra import EPSILON, dot, ratio
+from .._base.algebra import Array, dot
 from .._base.fields import ActiveSet, Fields
 from .._problem.held import NO_BOUND, held_at_bounds, multipliers, pinned
 from .._problem.protocol import Problem
 from .candidate import Candidate, Corrector
+from .groups import Groups
+from .sizes import ROUNDING, Sizes
 
-_ROUNDING = 4 * EPSILON  # a backward error that no iteration can improve on
-_NOISE = 100 * EPSILON  # of what it is computed from: a value below this is zero but for rounding
 _CORRECTION_RTOL = 0.1  # only the correction's size matters. Each tenth costs two iterations
 _WORST_OBJECTIVE = 1e-6  # relative error that may still be called converged, if rounding forces it
 _OFF_PDE = 10.0  # times rtol: how far the state of a barrier point may be from that of its control
 _SETTLED = 1e-2  # of rtol: an error of the objective that excuses a control which is not unique
+_FEASIBLE = 1e-12  # the backward error up to which a start meets the PDE and the constraints
+SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
 
 C = TypeVar("C", bound=Candidate)
 
@@ -62,28 +66,46 @@ class Certificate:
     def __init__(self, problem: Problem, rtol: float) -> None:
         self._problem, self._rtol = problem, rtol
         self._comm = problem.state.comm
-        self._peaks = np.zeros(3)
+        self._groups = (Groups(problem.control), Groups(problem.state))
+        self._peaks = [np.zeros(groups.count) for groups in self._groups]
+        self._peak_objective = 0.0
+        self._last_sizes: Sizes | None = None
 
     def witness(self, point: Candidate) -> None:
         """What is below rounding beside an earlier iterate counts as zero."""
-        control, state, x = self._problem.control, self._problem.state, point.x
-        sizes = (control.typical(x.f), state.typical(x.u), abs(point.values.objective))
-        self._peaks = np.fmax(self._peaks, sizes)
+        for peaks, groups, x in zip(self._peaks, self._groups, point.x[:2], strict=True):
+            np.fmax(peaks, groups.typical(x), out=peaks)
+        self._peak_objective = float(np.fmax(self._peak_objective, abs(point.values.objective)))
+        self._last_sizes = None
+
+    def _sizes(self, point: Candidate) -> Sizes:
+        if self._last_sizes is None or self._last_sizes.x is not point.x:
+            self._last_sizes = Sizes(point, self._groups, self._peaks, self._rtol)
+        return self._last_sizes
 
     def backward_error(self, point: Candidate, defect: Fields | None = None) -> float:
-        """Of the point's own defect, unless another is given."""
-        rows, x, values = point.derivatives.rows, point.x, point.values
-        f, u = np.abs(x.f) + EPSILON * self._peaks[0], np.abs(x.u) + EPSILON * self._peaks[1]
-        # Where the target is met exactly, the adjoint is nothing but the rounding of the state.
-        noise = _NOISE * ratio(rows.uu, rows.pu) * self._problem.state.typical(u)
-        terms = rows.terms(Fields(f, u, np.abs(x.p) + noise * min(10 / self._rtol, 1 / _NOISE)))
-        own = Fields(np.abs(values.objective_by_f), np.abs(values.objective_by_u), 0 * u)
-        defect = defect or values.gradient.plus(point.multipliers)
-        return max(rows.errors(defect, terms.plus(own)))
+        """Of the point's own defect, unless another is given; or without its negligible part."""
+        sizes, defect = self._sizes(point), defect or point.values.gradient.plus(point.multipliers)
+        error = sizes.backward_error(defect)
+        if error > ROUNDING and (part := sizes.negligible_part()) is not None:
+            change = point.derivatives.full_change(part)
+            on_f, on_u = (m == 0 for m in point.multipliers[:2])  # bounds take up the rest
+            change = Fields(change.f * on_f, change.u * on_u, change.p)
+            error = min(error, sizes.backward_error(defect.plus(change, -1.0)))
+        return error
+
+    def objective_to_beat(self, start: Candidate) -> float:
+        """That of a feasible start, with room for the error of its state. Else infinite."""
+        sizes, x, values = self._sizes(start), start.x, start.values
+        self._last_sizes = None
+        if sizes.row_errors(values.gradient, sizes.gross)[2].max() > _FEASIBLE:
+            return np.inf
+        room = max(self._rtol, SAME_OBJECTIVE) * abs(values.objective)
+        return values.objective + room + 10 * abs(dot(self._comm, x.p, values.gradient.p))
 
     def examine(self, point: C, corrector: Corrector) -> Finding[C]:
         """Of a point on its bounds."""
-        if (rows := self.backward_error(point)) > max(self._rtol, _ROUNDING):
+        if (rows := self.backward_error(point)) > max(self._rtol, ROUNDING):
             return Finding(replace(point, residual=rows), Accuracy(rows))
         values = self._problem.evaluate_afresh(point.x)
         held_back = multipliers(self._problem, point.x, values.gradient)
@@ -97,7 +119,7 @@ class Certificate:
         rows, objective = finding.accuracy.rows, finding.accuracy.objective
         if objective is None:
             return None
-        if rows <= _ROUNDING:
+        if rows <= ROUNDING:
             enough = objective <= max(self._rtol, _WORST_OBJECTIVE)
             return replace(finding, converged=enough, hopeless=not enough)
         settled = rows <= self._rtol and objective <= _SETTLED * self._rtol
@@ -124,9 +146,8 @@ class Certificate:
         rows, size = self.backward_error(point, defect), self._objective_size(point)
         if max(rows, gap / size) > self._rtol:
             return None
-        # The mean is left out, as K may be singular.
-        off_pde = problem.state.variation(corrector.state_change(x, defect.p))
-        if off_pde > _OFF_PDE * self._rtol * self._sizes(point)[1]:
+        off_pde = self._varying(corrector.state_change(x, defect.p))
+        if self._sizes(point).state_error(off_pde) > _OFF_PDE * self._rtol:
             return None
         dx = corrector.correction(defect, active, _CORRECTION_RTOL)
         accuracy = Accuracy(rows, objective=(gap + self._objective_change(x, defect, dx)) / size)
@@ -135,7 +156,7 @@ class Certificate:
         return Finding(point, accuracy, True) if accuracy.worst <= self._rtol else None
 
     def _measure(self, point: Candidate, corrector: Corrector) -> Accuracy:
-        control, state, x = self._problem.control, self._problem.state, point.x
+        x, state, sizes = point.x, self._problem.state, self._sizes(point)
         gradient, held = (
             point.values.gradient,
             held_at_bounds(self._problem, x, point.values.gradient),
@@ -146,30 +167,21 @@ class Certificate:
         after = gradient.plus(point.derivatives.full_change(dx))
         parts = zip(held, pinned(self._problem), after[:2], strict=True)
         on_f, on_u = [np.maximum(side * slope, 0.0) * (fixed == 0) for side, fixed, slope in parts]
-        rows = max(
-            self.backward_error(point), self.backward_error(point, Fields(on_f, on_u, 0 * x.p))
-        )
-        size_f, size_u = self._sizes(point)
-        change, size_J = (
-            self._objective_change(x, defect, dx),
-            self._objective_size(point),
-        )
-        errors = ((control.norm(dx.f), size_f), (state.norm(dx.u), size_u), (change, size_J))
+        wrong_signs = sizes.backward_error(Fields(on_f, on_u, 0 * x.p))
+        du = dx.u if state.floating is None else state.floating.idle.from_values(dx.u, state.steps)
         return Accuracy(
-            rows, *(error / (size or error) if error else 0.0 for error, size in errors)
+            max(self.backward_error(point), wrong_signs),
+            sizes.control_error(dx.f),
+            sizes.state_error(du),
+            self._objective_change(x, defect, dx) / self._objective_size(point),
         )
 
-    def _sizes(self, point: Candidate) -> tuple[float, float]:
-        """Of control and state. A control that the PDE cannot tell from zero is set beside one
-        that would count."""
-        control, state, rows = self._problem.control, self._problem.state, point.derivatives.rows
-        roots = np.sqrt([control.volume, state.volume])
-        norms = np.array([control.norm(point.x.f), state.norm(point.x.u)])
-        f, u = norms / roots + EPSILON * self._peaks[:2]
-        effect = state.mean(ratio(rows.pf, rows.pu))
-        if effect > 0 and f * effect < _NOISE * u:
-            f = u / effect
-        return float(f * roots[0]), float(u * roots[1])
+    def _varying(self, du: Array) -> Array:
+        """Without what a singular K may have added to it."""
+        state = self._problem.state
+        if state.floating is not None:
+            du = state.floating.modes.from_values(du, state.steps)
+        return self._groups[1].centred(du)
 
     def _objective_change(self, x: Fields, defect: Fields, dx: Fields) -> float:
         """That of going back to the PDE, and Newton's decrement."""
@@ -177,13 +189,4 @@ class Certificate:
         return abs(dot(self._comm, x.p + dx.p, defect.p)) + abs(decrement)
 
     def _objective_size(self, point: Candidate) -> float:
-        """The control's part counts on its own, as it may cancel the state's. An objective of zero
-        is set beside that of a state which is off by `rtol`, or by its last digits."""
-        x, values, state = point.x, point.values, self._problem.state
-        size = abs(values.objective) + abs(dot(self._comm, x.f, values.objective_by_f))
-        varying, whole = (
-            dot(self._comm, u**2 * state.free, point.derivatives.rows.uu)
-            for u in (x.u - state.mean(x.u), x.u)
-        )
-        size += self._rtol * varying + EPSILON * whole * (size <= (2 * _ROUNDING) ** 2 * whole)
-        return float(size + EPSILON**2 * self._peaks[2]) or float(np.finfo(float).tiny)
+        return self._sizes(point).objective(point.values, self._peak_objective)
