@@ -17,7 +17,7 @@ def build(domain: Domain, alpha: float = 1e-2) -> ocp.ControlProblem:
     v, x = TestFunction(u.function_space), SpatialCoordinate(domain.mesh)
     pde = (dot(grad(u), grad(v)) + u * v + f * v) * domain.dx
     true_control = 4 * x[0] * (1 - x[0]) + x[1]
-    ocp.solve_linear(replace(pde, {u: data, f: true_control}), data)
+    ocp.simulate(replace(pde, {u: data, f: true_control}), data)
     cost = ocp.constant(domain, alpha) / 2 * f**2 * domain.dx
     return ocp.ControlProblem(
         objective=(u - data) ** 2 / 2 * domain.ds + cost, pde=pde, state=u, control=f

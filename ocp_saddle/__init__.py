@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._api.problem import ControlProblem
     from ._api.refinement import solve_refined
     from ._api.result import Result
+    from ._api.simulation import simulate
     from ._discrete.forms.terms.readings import PointMisfit
     from ._discrete.forms.terms.sparsity import L1
     from ._discrete.forms.terms.squared import SquaredNorm
@@ -47,6 +48,7 @@ __all__ = [
     "constant",
     "dirichlet",
     "function",
+    "simulate",
     "solve_linear",
     "solve_refined",
 ]
@@ -63,6 +65,7 @@ _LAZY = {
     "constant": "._api.helpers",
     "dirichlet": "._api.helpers",
     "function": "._api.helpers",
+    "simulate": "._api.simulation",
     "solve_linear": "._api.forward",
     "solve_refined": "._api.refinement",
 }

@@ -1,4 +1,4 @@
-"""Solves a linear PDE on its own, for instance to make synthetic data."""
+"""Solves a steady, linear, scalar PDE on its own, in any space that DOLFINx has."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -23,6 +23,8 @@ from .._pde.verified import Unsolved, solve_system
 
 def solve_linear(pde: ufl.Form, unknown: fem.Function, bcs: Iterable[Any] = ()) -> None:
     """Overwrite `unknown` with the solution of `pde` = 0, a residual form that is linear in it.
+
+    `simulate` takes nonlinear, mixed and transient PDEs too.
 
     A solution that is fixed only up to a constant gets mean zero. If there is no solution, or none
     that can be verified, this raises an Error and leaves `unknown` as it was.
@@ -57,7 +59,7 @@ def _jacobian(pde: ufl.Form, unknown: fem.Function) -> ufl.Form:
         for node in unique_pre_traversal(integral.integrand())
     )
     if switches or jacobian.empty() or appears_in(jacobian, unknown):
-        raise InputError(f"solve_linear needs a PDE that is linear in {unknown.name}")
+        raise InputError(f"solve_linear needs a PDE that is linear in {unknown.name}: use simulate")
     return jacobian
 
 

@@ -14,6 +14,7 @@ from ..geometry._memory import available_memory
 # smaller ones would let some be killed.
 _IDLE = 1.5e8  # each rank
 _STATE_VECTORS, _CONTROL_VECTORS = 900.0, 400.0  # each unknown at each step
+_SIMULATED_VECTORS = 150.0  # the same in a simulation
 _SOLVERS = {1: 1000.0, 2: 2300.0, 3: 4000.0}  # mesh and multigrid: each state unknown, by dimension
 _MATRICES = 25.0  # each nonzero of the PDE's Jacobian K
 _VARYING_MATRICES = 80.0  # each nonzero of K at each step, if the PDE is nonlinear
@@ -36,6 +37,8 @@ def estimate_bytes(statement: Statement) -> float:
     once = _IDLE * mesh.comm.size + _SOLVERS[mesh.topology.dim] * states + _MATRICES * nonzeros
     varying = 0.0 if statement.forms.linear_pde else _VARYING_MATRICES * nonzeros
     each_step = _STATE_VECTORS * states + varying
+    if statement.pde_alone:
+        each_step = _SIMULATED_VECTORS * states
     return float(once + statement.steps * each_step + _CONTROL_VECTORS * _controls(statement))
 
 

@@ -1,6 +1,7 @@
 """ControlProblem: the user's statement, and the way into the solver."""
 
 from collections.abc import Iterable, Sequence
+from os import PathLike
 from typing import Any
 
 import ufl
@@ -15,6 +16,7 @@ from .reports.explain import explain
 from .result import Result
 from .running.runner import Runner
 from .settings import Settings
+from .simulation import Simulation, simulation_of
 
 
 class ControlProblem:
@@ -84,6 +86,19 @@ class ControlProblem:
             resume: go on from that file (False).
         """
         return self.runner.run(Settings.of(settings), self.runner.warm_start()).result_or_raise()
+
+    def simulate(self, *, verbose: bool | None = None) -> Simulation:
+        """Solve the PDE at the present controls, as `ocp.simulate` does, and evaluate the objective
+        and the constraints there. The state and the controls stay as they are."""
+        with self.runner.present_controls() as controls:
+            return simulation_of(self._statement, controls, verbose)
+
+    def load(self, checkpoint: str | PathLike[str]) -> Result:
+        """The result that a checkpoint holds, without a step. It also becomes the first guess.
+
+        The data may differ from those of the file. The result then does not count as converged.
+        """
+        return self.runner.load(checkpoint)
 
     def check(self) -> None:
         """Solve the PDE at the first guess, and print the objective term by term, which bounds and

@@ -1,13 +1,15 @@
 """What a solve returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
+from .._base.algebra import Array
 from .._io.output import save
 from .._io.plot import animate, plot
 from .._io.solution import Solution
+from .sampling import sample
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,16 @@ class Result(Solution):
     The Lagrangian is J + F(adjoint). Multipliers are nodal densities, positive at an upper bound
     and negative at a lower one. Active sets hold +1, -1 or 0 in the same way.
     """
+
+    statement: Any = field(default=None, repr=False, kw_only=True)  # no part of the public API
+
+    def sample(self, expression: Any, points: Any) -> Array:
+        """The values of a UFL expression in the state, the controls and data, at `points`.
+
+        The array is the same on all ranks, and has a row for each point. Under `time`, a first
+        axis follows `times`. Collective.
+        """
+        return sample(self, self.statement, expression, points)
 
     def save(
         self, directory: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None

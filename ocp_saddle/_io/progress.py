@@ -1,11 +1,17 @@
-"""The table that a verbose solve prints, on rank 0."""
+"""What rank 0 prints of a run's progress: a solve's table, and a simulation's line."""
+
+import sys
+import time
+from contextlib import ExitStack
 
 from mpi4py import MPI
 
+from .._base.algebra import Array
 from .._base.records import Step
 from .solution import Solution
 
 _ROW = "{:>5} {:>9} {:>9} {:>16} {:>9} {:>9} {:>9} {:>8} {}"
+_QUIET_SECONDS, _TERMINAL_SECONDS = 10.0, 0.2  # between two progress lines of a simulation
 
 
 class Progress:
@@ -51,3 +57,32 @@ class Progress:
             f"{'converged' if result.converged else 'stopped'} after {result.outer_iterations} "
             f"steps and {result.seconds:.2f} s, objective {result.objective:.10g}"
         )
+
+
+class StepCounter(ExitStack):
+    """The progress line of a simulation in time, on rank 0's stderr. A terminal gets one line that
+    is overwritten, and a log file a new one now and then."""
+
+    def __init__(self, comm: MPI.Comm, times: Array | None, verbose: bool | None) -> None:
+        super().__init__()
+        self._times = times if comm.rank == 0 and verbose is not False else None
+        self._began = time.perf_counter()
+        self._due = 0.0 if verbose else _QUIET_SECONDS
+        self._is_shown = False
+
+    def show(self, step: int) -> None:
+        if self._times is None:
+            return
+        seconds, steps, is_terminal = (
+            time.perf_counter() - self._began,
+            len(self._times) - 1,
+            sys.stderr.isatty(),
+        )
+        if seconds < self._due and not (step == steps and self._is_shown):
+            return
+        if is_terminal and not self._is_shown:
+            self.callback(print, file=sys.stderr)
+        line = f"step {step} of {steps}, t = {self._times[step]:<9.4g} {seconds:.0f} s"
+        print("\r" * is_terminal + line, end="\n" * (not is_terminal), file=sys.stderr, flush=True)
+        self._is_shown = True
+        self._due = seconds + (_TERMINAL_SECONDS if is_terminal else _QUIET_SECONDS)

@@ -12,6 +12,8 @@ from .._base.algebra import Array
 from .._base.errors import InputError
 from .._base.records import Step
 
+SIMULATION = "simulation"  # the method of a solution for which only the PDE was solved
+
 
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
@@ -62,6 +64,7 @@ class Solution(Snapshot):
     notes: list[str] = field(default_factory=list)
     constraint_values: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     constraint_multipliers: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    term_values: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     times: Array | None = field(default=None, repr=False)  # t_0, ..., t_N
     # No part of the public API.
     short_of_rtol: bool = field(default=False, repr=False)
@@ -69,8 +72,15 @@ class Solution(Snapshot):
     snapshots: Callable[[int], Snapshot] | None = field(default=None, repr=False)
 
     @property
+    def is_simulation(self) -> bool:
+        """Then there is no adjoint, no multiplier and no history."""
+        return self.method == SIMULATION
+
+    @property
     def status(self) -> str:
         """A run that converged is "optimal" if its error is below rtol, and else "acceptable"."""
+        if self.is_simulation:
+            return "simulated"
         if not self.converged:
             return "stopped"
         return "acceptable" if self.short_of_rtol else "optimal"

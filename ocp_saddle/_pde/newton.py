@@ -9,15 +9,16 @@ from .._base.algebra import EPSILON, Array, Scope, largest, total
 from .._base.fields import Fields, Nodes
 from .solver import PdeSolver
 
-# Newton steps before it gives up. More find more states, and cost more where there is none.
-_STEPS_AT_START, _STEPS_AFTER_STEP = 60, 25
-_ACCURACY_AT_START = 1e-10  # relative to the state; it decides whether the start is one to beat
+# Each pair is for a solve to full accuracy, and for one after a step of the optimiser.
+_STEPS_AT_START, _STEPS_AFTER_STEP = 60, 25  # more find more states, and cost more where none is
+_SHORTEST_AT_START, _SHORTEST_AFTER_STEP = 1e-9, 0.15  # the shortest damped step, likewise
+_ACCURACY_AT_START = 1e-10  # relative to the state
 _ACCURACY_AFTER_STEP = 1e-2  # relative to the state's move. Less compares objectives more finely
 _LINEAR_RTOL = 3e-2  # less saves Newton steps, and costs multigrid cycles
-# The contraction of a step, which is zero for a linear PDE, as long as it passes with a new K, and
-# with an old one; as long as K is kept; and the one that the next length aims at.
+# The contraction of a step of length t is |du_next - (1 - t) du| / (t |du|), which is zero for a
+# linear PDE. These are the most that passes with a new K, and with an old one; the most at which K
+# is kept; and what the next length aims at.
 _PASSES_FRESH, _PASSES_STALE, _KEEPS, _AIM = 0.75, 0.5, 0.2, 0.5
-_SHORTEST_AT_START, _SHORTEST_AFTER_STEP = 1e-9, 0.15  # parts of a Newton step, likewise
 _DETERMINED = 1e-3  # the most that rounding may move a state, relative to itself
 
 
@@ -44,6 +45,7 @@ class Simulator(Scope):
         self._problem, self._state = problem, problem.state
         self._solver: PdeSolver | None = None
         self._factorise = False
+        self.units: Array | float = 1.0  # the state's entries are measured in these
 
     def solver_at(self, x: Fields) -> PdeSolver:
         self.close()
@@ -82,13 +84,14 @@ class Simulator(Scope):
                 if (solved := simulator.solve(guess)) is None:
                     return None
                 guess.u[:] = solved.u
-        self.close()  # its K is that of another state
+        self.close()  # the solver's K is that of another state
         return x
 
     def _by_newton(self, x: Fields, origin: Array | None) -> Fields | None:
         if (defect := self._defect(x)) is None:
             return None
         fresh, length = self._solver is None, 1.0
+        noise = EPSILON * self._size(x.u)  # a state of zero is never reached in relative terms
         solver = self._solver or self.solver_at(x)
         du = -solver.solve(defect, _LINEAR_RTOL)
         for _ in range(_STEPS_AT_START if origin is None else _STEPS_AFTER_STEP):
@@ -101,7 +104,7 @@ class Simulator(Scope):
                 contraction = self._size(rest - (1 - length) * du) / (length * size)
             if left is not None and contraction <= (_PASSES_FRESH if fresh else _PASSES_STALE):
                 x, defect, du, fresh = trial, left, rest, self._problem.linear_pde
-                if length == 1 and self._size(rest) <= self._accuracy(x, origin):
+                if length == 1 and self._size(rest) <= max(self._accuracy(x, origin), noise):
                     return x._replace(u=x.u + rest)
                 if length == 1 and contraction <= _KEEPS:
                     continue
@@ -116,11 +119,11 @@ class Simulator(Scope):
         return None
 
     def state_change(self, x: Fields, defect: Array) -> Array:
-        """About what removes this defect of the PDE, near x."""
+        """About the change of the state that removes this defect of the PDE, near x."""
         return -(self._solver or self.solver_at(x)).solve(defect, _LINEAR_RTOL)
 
     def adjoint_change(self, x: Fields, defect: Array, rtol: float = _LINEAR_RTOL**2) -> Array:
-        """What removes this defect of the adjoint equation, at x."""
+        """The change of the adjoint that removes this defect of the adjoint equation, at x."""
         kept = self._solver if self._problem.linear_pde else None
         return -(kept or self.solver_at(x)).solve(defect, rtol, transpose=True)
 
@@ -130,7 +133,7 @@ class Simulator(Scope):
 
     def _size(self, du: Array) -> float:
         """The maximum norm, as a few nodes can outrun the linearisation on their own."""
-        return largest(self._state.comm, np.abs(du))
+        return largest(self._state.comm, np.abs(du) / self.units)
 
     def _accuracy(self, x: Fields, origin: Array | None) -> float:
         if origin is None:

@@ -1,5 +1,7 @@
 """Tests a statement at its first guess, before a long run."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._base.algebra import Array, dot, largest, total
@@ -10,7 +12,7 @@ from ..._discrete.model.model import Model
 from ..._pde.newton import Simulator
 from ...geometry._memory import available_memory
 from ..memory import estimate_bytes
-from ..running.fields import control_names
+from ..running.fields import control_names, term_values
 from ..running.start import first_iterate
 
 _ROUNDING = 1e-9  # of the largest value: how far the PDE's solution may be beyond a bound
@@ -71,22 +73,12 @@ def _pde(model: Model, solved: Fields | None) -> list[str]:
 
 
 def _objective(model: Model, x: Fields) -> list[str]:
-    objective, at = model.forms.objective, model.at
-    values = {term: 0.0 for term, _ in objective.terms}
-    for _ in model.arrangement.visit(x):
-        for weight, term in objective.weighted(at):
-            values[term] += weight * term.value(at)
-    rows = [
-        (objective.places[term], term.name, final, values[term]) for term, final in objective.terms
-    ]
-    controls = model.arrangement.controls_of(x.f)
-    for sparse in objective.sparse:
-        prices = sparse.prices(at, model.statement.steady[sparse.index])
-        value = dot(model.comm, prices.ravel(), np.abs(controls[sparse.index]).ravel())
-        rows.append((objective.places[sparse], sparse.name, sparse.final, value))
+    objective, values = model.forms.objective, term_values(model, x)
+    terms: list[Any] = [*objective.terms, *((sparse, sparse.final) for sparse in objective.sparse)]
+    rows = [(objective.places[term], term.name, final) for term, final in terms]
     return [f"Objective: {model.objective(x):.9g}"] + [
-        f"  term {place}, {'final ' * final}{name}: {value:.9g}"
-        for place, name, final, value in sorted(rows)
+        f"  term {place}, {'final ' * final}{name}: {values[place]:.9g}"
+        for place, name, final in sorted(rows)
     ]
 
 

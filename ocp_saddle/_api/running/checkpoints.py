@@ -1,12 +1,18 @@
-"""When a run writes its checkpoint, and what goes into it."""
+"""When a run writes its checkpoint, what goes into it, and the result that it holds."""
 
 import time
 from os import PathLike
 
+import numpy as np
+
+from ... import linalg
 from ..._base.parallel import on_any_rank
+from ..._discrete.forms.statement import Statement
 from ..._discrete.model.fingerprint import fingerprint
 from ..._discrete.model.model import Model
 from ..._io import checkpoint
+from ..result import Result
+from .fields import result_fields
 from .restart import Restart
 
 
@@ -21,8 +27,10 @@ class Checkpoints:
     def older_than(self, seconds: float) -> bool:
         return on_any_rank(self._model.comm, time.perf_counter() - self._last_saved >= seconds)
 
-    def save(self, restart: Restart, lam: float) -> None:
+    def save(self, restart: Restart, lam: float, ending: Result | None = None) -> None:
         scalars = {"lambda": lam, "level": self._level}
+        if ending is not None and ending.converged:
+            scalars |= {"residual": ending.residual, "optimal": int(ending.status == "optimal")}
         checkpoint.save(self._path, restart.fields, scalars, self._fingerprint, self._mesh)
         self._last_saved = time.perf_counter()
 
@@ -32,3 +40,34 @@ class Checkpoints:
             "lambda"
         ]
         return restart
+
+
+def stored_result(statement: Statement, path: str | PathLike[str]) -> tuple[Result, Restart]:
+    """The fields of a checkpoint, with the objective and the constraints of the present data."""
+    began, restart, mesh = time.perf_counter(), Restart.empty(statement), statement.unknowns.mesh
+    scalars = checkpoint.load(path, restart.fields, None, mesh)
+    with Model(statement) as model:
+        is_same = checkpoint.has_fingerprint(path, fingerprint(model), mesh.comm)
+        converged = is_same and "residual" in scalars
+        restart.lam = scalars["lambda"] if is_same and not converged else None
+        start, arrangement = restart.iterate(model), model.arrangement
+        # The start obeys the present bounds and Dirichlet data, which the stored fields need not.
+        controls = [restart.control(i, mesh.comm) for i in range(arrangement.control_count)]
+        state = arrangement.joined_state(restart.fields["state"].values)
+        x = start.x._replace(f=arrangement.joined_controls(controls), u=state)
+        on_control = -start.values.gradient.f * (start.active.f != 0)
+        cause = "its run had not converged" if is_same else "its data differ from the present ones"
+        fields = result_fields(model, x, (on_control, start.nu))
+        return Result(
+            converged=converged,
+            objective=float(fields["term_values"].sum()),
+            residual=scalars["residual"] if converged else np.nan,
+            message=f"loaded from {path}" + f": {cause}" * (not converged),
+            preconditioner="",
+            amg=linalg.amg_backend(),
+            history=[],
+            method="checkpoint",
+            short_of_rtol=not scalars.get("optimal"),
+            seconds=time.perf_counter() - began,
+            **fields,
+        ), restart

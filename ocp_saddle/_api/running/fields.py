@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..._base.algebra import Array, times
+from ..._base.algebra import Array, times, total
 from ..._base.fields import Fields
 from ..._discrete.compat.fem import LastingConstant
 from ..._discrete.forms.statement import Statement
 from ..._discrete.forms.terms.points import PointTerm
-from ..._discrete.input.unknowns import Slot
+from ..._discrete.input.unknowns import Slot, all_values
 from ..._discrete.model.arrangement import ADJOINT, STATE
 from ..._discrete.model.model import Model
 from ..._discrete.spaces.pieces import field_names
@@ -80,8 +80,8 @@ class Trajectory:
                 )
             )
         control, multiplier, active, bounds = (
-            list(column) if statement.listed else column[0]
-            for column in zip(*controls, strict=True)
+            [entry[role] for entry in controls] if statement.listed else controls[0][role]
+            for role in range(4)
         )
         density = self._state_multiplier[row] * counts
         lower, upper = (on_state(side[row], "state_bound") for side in self._state_bounds)
@@ -106,10 +106,34 @@ def result_fields(model: Model, x: Fields, multipliers: tuple[Array, Array]) -> 
     return vars(trajectory.at(statement.steps)) | {
         "constraint_values": model.constraint_values(x)[:count],
         "constraint_multipliers": prices[:count],
+        "term_values": term_values(model, x),
+        "statement": statement,
         "times": statement.time and statement.time.grid,
         "snapshots": statement.time and trajectory.at,
         "description": _description(model),
     }
+
+
+def leave_in_unknowns(statement: Statement, result: Snapshot) -> None:
+    """Write the result's state and controls into the user's Functions and Constants."""
+    found = [*(result.control if statement.listed else [result.control]), result.state]
+    for given, values in zip((*statement.controls, statement.state), found, strict=True):
+        all_values(given)[:] = all_values(values)
+
+
+def term_values(model: Model, x: Fields) -> Array:
+    """Of the objective's terms, in the order in which the user has listed them."""
+    objective, at = model.forms.objective, model.at
+    values, controls = np.zeros(len(objective.places)), model.arrangement.controls_of(x.f)
+    for _ in model.arrangement.visit(x) if objective.terms else ():
+        for weight, term in objective.weighted(at):
+            values[objective.places[term]] += weight * term.value(at)
+    for sparse in objective.sparse:
+        prices = sparse.prices(at, model.statement.steady[sparse.index])
+        values[objective.places[sparse]] = total(
+            model.comm, prices * np.abs(controls[sparse.index])
+        )
+    return values
 
 
 def _description(model: Model) -> Description:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from ..._base.algebra import Array, total
 from ..._base.fields import ActiveSet, Fields
@@ -74,6 +75,11 @@ class Restart:
                 model.comm.bcast(values[name]) if stored.space is None else values[name]
             )
         return restart
+
+    def control(self, index: int, comm: MPI.Comm) -> Array:
+        """This rank's entries, with a row for each step."""
+        space, values = self.fields[_control_name(index)]
+        return values if space is not None or comm.rank == 0 else values[:, :0]
 
     def _own(self, model: Model, name: str) -> Array:
         space, values = self.fields[name]

@@ -11,7 +11,6 @@ from ..._base.errors import ConvergenceError, InterruptError
 from ..._base.interrupt import exit_if_terminated, remember_termination, watch_signals
 from ..._base.records import Step
 from ..._discrete.forms.statement import Statement
-from ..._discrete.input.unknowns import all_values
 from ..._discrete.model.model import Model
 from ..._io.progress import Progress
 from ..._pde.failures import Interrupted
@@ -20,7 +19,7 @@ from ...linalg._options import options, unread
 from ..result import Result
 from ..settings import Settings
 from .checkpoints import Checkpoints
-from .fields import result_fields
+from .fields import leave_in_unknowns, result_fields
 from .methods import STARTS, planned_methods
 from .outcome import Outcome
 from .restart import Restart
@@ -47,10 +46,7 @@ def run(
         outcome = stack.enter_context(
             _Run(model, settings, stop_requested, level, provisional, began)
         ).go(restart)
-    result = outcome.result
-    found = [*(result.control if statement.listed else [result.control]), result.state]
-    for given, values in zip((*statement.controls, statement.state), found, strict=True):
-        all_values(given)[:] = all_values(values)
+    leave_in_unknowns(statement, outcome.result)
     return outcome
 
 
@@ -87,9 +83,13 @@ class _Run(ExitStack):
             verdict, interrupted = Verdict(InterruptError, f"interrupted by {signal}"), str(signal)
             remember_termination(interrupted)
         restart = self._method.restart()
-        if self._checkpoints:
-            self._checkpoints.save(restart, self._method.lam)
-        result = self._result(verdict)
+        result = None
+        try:
+            result = self._result(verdict)
+        finally:
+            if self._checkpoints:
+                ending = None if self._provisional else result
+                self._checkpoints.save(restart, self._method.lam, ending)
         self._progress.summary(result)
         unused = frozenset(unread(settings.petsc_options or {}, model.comm))
         return Outcome(result, restart, verdict and verdict.error, interrupted, unused)

@@ -15,6 +15,7 @@ from ..input.time import Time
 from ..input.unknowns import Slot, Unknowns
 from ..spaces.describe import appears_in
 from .derivatives import (
+    Derivatives,
     compiled,
     differentiate,
     is_everywhere,
@@ -70,7 +71,9 @@ class OptimalityForms:
             self.linear_pde &= all(constraint.linear for constraint in self.constraints)
             self.linear_quadratic = self.smooth and self.linear_pde and self.objective.quadratic
             pairing = ufl.replace(F, {F.arguments()[0]: adjoint.function})
-            self.of_pde = differentiate(pairing, unknowns, not self.linear_quadratic)
+            self.of_pde = Derivatives([], [])  # without an objective, there is no adjoint
+            if objective:
+                self.of_pde = differentiate(pairing, unknowns, not self.linear_quadratic)
         self.slots = [op.columns for op in self.operators] + [
             s for g in functionals for s in g.slots
         ]

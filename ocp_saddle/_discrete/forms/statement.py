@@ -40,7 +40,10 @@ class Statement:
         constraints: Any,
         time: Any,
         initial: Any,
+        pde_alone: bool = False,
     ) -> None:
+        """With `pde_alone`, the objective and the controls are empty lists."""
+        self.pde_alone = pde_alone
         if not isinstance(time, Time | None):
             raise InputError(f"time must be an ocp.Time, not {describe(time)}")
         self.time, self.state = time, state
@@ -49,6 +52,8 @@ class Statement:
         self.constraints = as_constraints(constraints, self.controls, time)
         terms = listed_terms(objective, "objective", state, time)
         functionals = [listed_terms(c.form, "constraint", state, time) for c in self.constraints]
+        if not (terms or pde_alone):
+            raise InputError("the objective depends on neither the state nor the control")
         conditions = as_conditions(bcs)
         self._check(pde, [terms, *functionals], conditions)
         self.unknowns = unknowns = Unknowns(state, self.controls, time)
@@ -66,7 +71,8 @@ class Statement:
             terms, pde, functionals, unknowns, time, self.dirichlet_controls
         )
         acts = any(op.columns and op.columns.control is not None for op in self.forms.operators)
-        if not (acts or self.dirichlet_controls or self.initial_control is not None):
+        acts = acts or bool(self.dirichlet_controls) or self.initial_control is not None
+        if not (acts or pde_alone):
             raise InputError("the derivative of the PDE with respect to the control vanishes")
 
     @property
@@ -78,6 +84,8 @@ class Statement:
             raise InputError("a control is time.steady, but the problem has no time=")
         self.controls = [entry.control if isinstance(entry, Steady) else entry for entry in given]
         check_unknowns(self.state, self.controls)
+        if not (self.controls or self.pde_alone):
+            raise InputError("the list of controls is empty")
         initial = initial.control if isinstance(initial, Steady) else initial
         places = [index for index, control in enumerate(self.controls) if control is initial]
         self.initial_control = places[0] if places else None
@@ -137,7 +145,7 @@ class Statement:
             )
             if self.listed and not (acting[-1] or appears_in(inputs, *forms)):
                 raise InputError(f"control[{index}] appears in neither the PDE nor the objective")
-        if not any(acting):
+        if not (any(acting) or self.pde_alone):
             raise InputError(
                 "the control does not appear in the PDE, so it cannot act on the state"
             )

@@ -27,8 +27,6 @@ def check_unknowns(state: Any, controls: Sequence[Any]) -> None:
             "complex and single-precision scalars are not supported: use a real build of PETSc"
         )
     _check_unknown(state, "state")
-    if not controls:
-        raise InputError("the list of controls is empty")
     for position, control in enumerate(controls):
         if any(control is earlier for earlier in controls[:position]):
             raise InputError(f"control[{position}] is listed twice: each control may appear once")
@@ -56,11 +54,11 @@ def check_forward(pde: Any, unknown: Any, bcs: Sequence[Any]) -> None:
     _check_function(unknown, "unknown")
     if not compat.is_scalar(unknown.function_space):
         raise InputError(
-            "the unknown must be scalar: vector-valued and mixed spaces are not supported"
+            "the unknown must be scalar: for vector-valued and mixed spaces, use simulate"
         )
     check_conditions(bcs, unknown, [])
     check_pde(pde, unknown, "unknown")
-    lack = "solve_linear solves steady problems only"
+    lack = "solve_linear solves steady problems only: use simulate"
     refuse_foreign_time(pde, None, "the PDE", lack)
     for source in filter(None, map(source_of, bcs)):
         refuse_foreign_time(source.data.sources, None, "a Dirichlet value", lack)

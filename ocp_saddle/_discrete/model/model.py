@@ -32,8 +32,11 @@ class Model(Scope):
     Closing it frees its matrices, and puts the first guess back into the state and the controls.
     """
 
-    def __init__(self, statement: Statement, pin_floating: bool = False) -> None:
-        """With `pin_floating`, K is regular unless `structure.floating` lists something."""
+    def __init__(
+        self, statement: Statement, pin_floating: bool = False, simulates: bool = False
+    ) -> None:
+        """With `pin_floating`, K is regular unless `structure.floating` lists something. A model
+        that only `simulates` takes all control nodes for free, which spares a matrix a step."""
         super().__init__()
         self.statement, self.forms = statement, statement.forms
         self.comm: MPI.Comm = statement.unknowns.mesh.comm
@@ -44,17 +47,19 @@ class Model(Scope):
         self.at = self.own(Assembler(statement.unknowns, clock, self.forms.mass))
         try:
             with log_stage("assembly"):
-                self._set_up(pin_floating)
+                self._set_up(pin_floating, simulates)
         except BaseException:
             self.close()
             raise
 
-    def _set_up(self, pin_floating: bool) -> None:
+    def _set_up(self, pin_floating: bool, simulates: bool) -> None:
         statement, at, box = self.statement, self.at, Box(self.statement.unknowns.mesh)
         self.extent, self.data = box.extent, Data(statement, at)
         self.structure = Structure(statement, at, self.data, pin_floating)
         self.arrangement = Arrangement(statement, at, self.data, self.structure)
-        self.maker = NodeMaker(statement, at, self.data, self.structure, self.arrangement, box)
+        self.maker = NodeMaker(
+            statement, at, self.data, self.structure, self.arrangement, box, simulates
+        )
         self.laplace = self.forms.laplace and self.own(at.mass_of(self.forms.laplace))
         self._in_units = self.own(Scope())
         self.use(self.arrangement.units)

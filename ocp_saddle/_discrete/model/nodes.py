@@ -80,6 +80,7 @@ class NodeMaker:
         structure: Structure,
         arrangement: Arrangement,
         box: Box,
+        all_free: bool,
     ) -> None:
         self._statement, self._at, self._data, self._box = statement, at, data, box
         self._structure, self._arrangement = structure, arrangement
@@ -88,7 +89,7 @@ class NodeMaker:
         ]
         self.state = self._state_nodes()
         self._controls = [self._control_piece(i) for i in range(len(arrangement.control.parts))]
-        self.control = self._control_nodes()
+        self.control = self._control_nodes(all_free)
 
     def in_units(self) -> tuple[Nodes, Nodes]:
         """Of control and state, with the bounds in the solver's units."""
@@ -206,14 +207,16 @@ class NodeMaker:
             raise InputError("the control appears nowhere: its integrals are over empty sets")
         return _Piece(mass, part, weights)
 
-    def _control_nodes(self) -> Nodes:
+    def _control_nodes(self, all_free: bool) -> Nodes:
         statement, arrangement, layout = (
             self._statement,
             self._arrangement,
             self._arrangement.control,
         )
         masses = [diagonal_of(piece.mass) for piece in self._controls]
-        free = touched(statement, self._at, self._data, self._structure, arrangement, masses)
+        free = np.ones(layout.sizes[0], dtype=bool)
+        if not all_free:
+            free = touched(statement, self._at, self._data, self._structure, arrangement, masses)
         lower, upper = np.full(len(free), -np.inf), np.full(len(free), np.inf)
         wave, labels = np.zeros(len(free)), np.zeros(len(free), dtype=np.int16)
         for index, part in enumerate(layout.parts):
@@ -266,7 +269,7 @@ class NodeMaker:
 
 
 def _flat(parts: list[Array]) -> Array:
-    return np.concatenate([np.ravel(part) for part in parts])
+    return np.concatenate([np.ravel(part) for part in parts] or [np.zeros(0)])
 
 
 def _compact(values: Array) -> Array:

@@ -47,10 +47,13 @@ def save(
 def load(
     path: str | PathLike[str],
     fields: Mapping[str, Stored],
-    fingerprint: Mapping[str, float],
+    fingerprint: Mapping[str, float] | None,
     mesh: Any,
 ) -> dict[str, float]:
-    """Fill the `values` of `fields` and return the scalars. A refusal leaves them as they were."""
+    """Fill the `values` of `fields` and return the scalars. A refusal leaves them as they were.
+
+    Without a `fingerprint`, the problem's data may differ.
+    """
     path, fields = Path(path), _with_content(fields)
     with _opened(path, mesh.comm) as source:
         identity.check_fields(path, source.manifest, fields, mesh)
@@ -58,10 +61,20 @@ def load(
             for part, table in source.parts(name, field):
                 source.matcher(part.space, table)
         with collective_errors(mesh.comm):  # last, because another mesh changes the fingerprint too
-            identity.check_fingerprint(path, source.manifest["fingerprint"], fingerprint)
+            if fingerprint is not None:
+                identity.check_fingerprint(path, source.manifest["fingerprint"], fingerprint)
         for name, field in fields.items():
             source.fill(name, field)
         return source.manifest["scalars"]
+
+
+def has_fingerprint(
+    path: str | PathLike[str], fingerprint: Mapping[str, float], comm: MPI.Comm
+) -> bool:
+    with _opened(Path(path), comm) as source:
+        return not on_any_rank(
+            comm, identity.differences(source.manifest["fingerprint"], fingerprint)
+        )
 
 
 def read_scalars(path: str | PathLike[str], comm: MPI.Comm) -> dict[str, float]:

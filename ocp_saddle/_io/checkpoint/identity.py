@@ -59,12 +59,16 @@ def check_fields(
         raise refusal(path, f"it is from another problem (it also has {', '.join(further)})")
 
 
-def check_fingerprint(path: Path, saved: Mapping[str, float], ours: Mapping[str, float]) -> None:
+def differences(saved: Mapping[str, float], ours: Mapping[str, float]) -> list[str]:
     def agrees(name: str) -> bool:
         if name not in saved or name not in ours:
             return False
         both_nan = math.isnan(saved[name]) and math.isnan(ours[name])
         return both_nan or math.isclose(saved[name], ours[name], rel_tol=_FINGERPRINT_RTOL)
 
-    if different := [name for name in {**saved, **ours} if not agrees(name)]:
+    return [name for name in {**saved, **ours} if not agrees(name)]
+
+
+def check_fingerprint(path: Path, saved: Mapping[str, float], ours: Mapping[str, float]) -> None:
+    if different := differences(saved, ours):
         raise refusal(path, f"it is from another problem (in {', '.join(different)})")

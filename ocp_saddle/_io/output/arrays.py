@@ -79,6 +79,7 @@ class Sampler:
         functions = [control for control in as_list(result.control) if not is_constant(control)]
         self.grid = Grid(result.state, *functions)
         self._names = choose_names(result)
+        self._roles = slice(1 if result.is_simulation else None)  # the unknown itself comes first
 
     def arrays(self, snapshot: Snapshot) -> Arrays:
         arrays = Arrays({}, {}, {})
@@ -103,7 +104,7 @@ class Sampler:
             ("control", self._names.controls, _OF_CONTROL, control_fields),
         ):
             for name, (sources, part) in zip(names, members, strict=True):
-                for suffix, f in zip(suffixes, sources, strict=True):
+                for suffix, f in list(zip(suffixes, sources, strict=True))[self._roles]:
                     bare = self._names.by_role and suffix == "_adjoint"
                     labels = ["adjoint" if bare else name + suffix]
                     labels += [role] if len(names) == 1 and not suffix else []

@@ -36,6 +36,7 @@ def summarise(
         "method": result.method,
         "message": result.message,
         "objective": result.objective,
+        "term_values": result.term_values,
         "residual": result.residual,
         "outer_iterations": result.outer_iterations,
         "inner_iterations": result.inner_iterations,

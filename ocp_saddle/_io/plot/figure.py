@@ -53,12 +53,12 @@ def draw(
         captions = [time_caption(times[n]) for n in steps]
         room = _STRIP_ABOVE_GRAPHS if below else _STRIP_BESIDE_GRAPH
         strip = strip_block(figure, panel_for(view), captions, room)
-        height = blocks[-1].height if below else max(strip.height, _LOW_GRAPH)
+        height = blocks[-1].height if below and blocks else max(strip.height, _LOW_GRAPH)
         history = graph_block(figure, height=height)
         draw_history(history.add(), view, times, steps)
         rows.append([strip] if below else [strip, history])
         if below:
-            blocks.insert(-1, history)
+            blocks.insert(len(blocks) if result.is_simulation else -1, history)
     arrange(figure, rows + in_rows(blocks), title(result, parameters))
     return figure
 
@@ -79,8 +79,9 @@ def _single_blocks(figure: Figure, result: Solution, views: Sequence[View]) -> l
         if view.varies:
             blocks.append(graph_block(figure, height=height))
             draw_history(blocks[-1].add(), view, result.times)
-    blocks.append(graph_block(figure, height=height))
-    draw_convergence(blocks[-1].add(), result.history)
+    if not result.is_simulation:
+        blocks.append(graph_block(figure, height=height))
+        draw_convergence(blocks[-1].add(), result.history)
     return blocks
 
 

@@ -17,6 +17,10 @@ _MOST_CONSTRAINTS = 3  # more do not fit in a line
 def title(result: Solution, parameters: Mapping[str, Any]) -> str:
     verdict = "converged" if result.converged else "NOT CONVERGED"
     outcome = f"{verdict}: objective {result.objective:.8g}, residual {result.residual:.1e}"
+    if result.is_simulation:
+        outcome = "simulation" + f": objective {result.objective:.8g}" * bool(
+            len(result.term_values)
+        )
     # No-break spaces keep a name with its value.
     pairs = (f"{name} = {_text(value)}".replace(" ", "\xa0") for name, value in parameters.items())
     lines = textwrap.wrap(", ".join(pairs), 130, max_lines=2, break_on_hyphens=False)
@@ -24,6 +28,8 @@ def title(result: Solution, parameters: Mapping[str, Any]) -> str:
 
 
 def _constraints(result: Solution) -> list[str]:
+    if result.is_simulation:
+        return []
     pairs = zip(result.constraint_values, result.constraint_multipliers, strict=True)
     texts = [f"{value:.6g} at the price {price:.3g}" for value, price in pairs]
     if len(texts) > _MOST_CONSTRAINTS:

@@ -71,7 +71,7 @@ class Functional:
         self.integrals = [integral for term in terms for integral in term.integrals]
         self.slots = [slot for term in terms for slot in term.slots]
         self.slots += [term.slot for term in self.sparse]
-        if not self.slots:
+        if not self.slots and (given or role != "objective"):
             raise InputError(f"the {role} depends on neither the state nor the control")
 
     def of_kind(self, kind: type) -> list[Any]:

@@ -1,6 +1,6 @@
 """Finds the cell of each point, and its place in the reference cell. One rank gets each point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -53,18 +53,23 @@ def locate(mesh: Mesh, points: Array) -> Located:
     return Located(indices[best], cells[best], reference[best])
 
 
+def coordinate_element(mesh: Mesh) -> Any:
+    """The Basix element that maps the reference cell to a cell's nodes."""
+    return basix.create_element(
+        basix.ElementFamily.P,
+        getattr(basix.CellType, cell_shape(mesh)),
+        geometry_degree(mesh),
+        basix.LagrangeVariant.equispaced,
+    )
+
+
 def _pull_back(mesh: Mesh, nodes: Array, points: Array) -> tuple[Array, Array]:
     """A point of each reference cell that maps near to the given one, and their distance."""
     shape, dimension = cell_shape(mesh), mesh.topology.dim
     reference = np.full((len(points), dimension), 1 / (dimension + 1))
     if not len(points):
         return reference, np.zeros(0)
-    element = basix.create_element(
-        basix.ElementFamily.P,
-        getattr(basix.CellType, shape),
-        geometry_degree(mesh),
-        basix.LagrangeVariant.equispaced,
-    )
+    element = coordinate_element(mesh)
 
     def mapped(order: int) -> Array:
         return np.einsum("dpn,pnx->dpx", element.tabulate(order, reference)[..., 0], nodes)

@@ -46,7 +46,7 @@ class PointTerm:
         mesh, self._given = unknowns.mesh, misfit
         self._slot, chosen = _observed(misfit.u, unknowns)
         self.slots: Sequence[Slot] = [self._slot]
-        self.points = points_of(misfit, mesh.geometry.dim, mesh.comm)
+        self.points = points_of(misfit.points, "PointMisfit", mesh.geometry.dim, mesh.comm)
         found = locate(mesh, np.pad(self.points, [(0, 0), (0, 3 - mesh.geometry.dim)]))
         self._own_points, self._shape = found.indices, (steps, len(self.points), len(chosen))
         readings_of(misfit, *self._shape, mesh.comm)  # refuses a wrong shape before any solve

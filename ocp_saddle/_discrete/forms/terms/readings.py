@@ -34,9 +34,7 @@ class PointMisfit(Weighted):
         if not isinstance(u, ufl.core.expr.Expr):
             raise InputError(f"PointMisfit needs the state or a part of it, not {describe(u)}")
         super().__init__(weight)
-        points = as_numbers(points, "the points of PointMisfit")
-        if not np.isfinite(points).all():
-            raise InputError("PointMisfit needs finite points, with no coordinate missing")
+        points = _finite_points(points, "PointMisfit")
         points.flags.writeable = False
         vars(self).update(u=u, points=points, values=self._checked("values", values))
 
@@ -47,17 +45,18 @@ class PointMisfit(Weighted):
         return np.ma.array(_finite_or_missing(value))
 
 
-def points_of(misfit: PointMisfit, dimension: int, comm: MPI.Comm) -> Array:
-    """A row of `dimension` coordinates for each point. Collective."""
-    points = _same_on_all_ranks(misfit.points, "points", comm)
+def points_of(given: Any, owner: str, dimension: int, comm: MPI.Comm) -> Array:
+    """A row of `dimension` coordinates for each point. Errors name their `owner`. Collective."""
+    with collective_errors(comm):
+        points = _finite_points(given, owner)
+    points = _same_on_all_ranks(points, "points", comm, owner)
     if points.ndim < 2:
         points = points.reshape((-1, 1) if dimension == 1 else (1, -1))
     if points.ndim == 2 and points.shape[1] == 3 and not points[:, dimension:].any():
         points = points[:, :dimension]
     if points.ndim != 2 or points.shape[1] != dimension or not len(points):
         raise InputError(
-            f"the points of PointMisfit must have the shape (count, {dimension}), "
-            f"not {points.shape}"
+            f"the points of {owner} must have the shape (count, {dimension}), not {points.shape}"
         )
     return points
 
@@ -68,7 +67,7 @@ def readings_of(
     """The values as they are now, by step, point and component. Collective."""
     with collective_errors(comm):
         values = _finite_or_missing(misfit.values)
-    values = _same_on_all_ranks(values, "values", comm)
+    values = _same_on_all_ranks(values, "values", comm, "PointMisfit")
     shape = (steps,) * (steps is not None) + (points,) + (width,) * (width > 1)
     if values.ndim == 0:
         values = np.broadcast_to(values, shape)
@@ -80,6 +79,13 @@ def readings_of(
     return values.reshape(steps or 1, points, width)
 
 
+def _finite_points(given: Any, owner: str) -> Array:
+    points = as_numbers(given, f"the points of {owner}")
+    if not np.isfinite(points).all():
+        raise InputError(f"{owner} needs finite points, with no coordinate missing")
+    return points
+
+
 def _finite_or_missing(given: Any) -> Array:
     values = as_numbers(given, "the values of PointMisfit")
     if np.isinf(values).any():
@@ -89,9 +95,9 @@ def _finite_or_missing(given: Any) -> Array:
     return values
 
 
-def _same_on_all_ranks(array: Array, name: str, comm: MPI.Comm) -> Array:
+def _same_on_all_ranks(array: Array, name: str, comm: MPI.Comm, owner: str) -> Array:
     first = comm.bcast(array)
     alike = first.shape == array.shape and np.allclose(array, first, _ALIKE, 0.0, equal_nan=True)
     if on_any_rank(comm, not alike):
-        raise InputError(f"PointMisfit needs the same {name} on every rank")
+        raise InputError(f"{owner} needs the same {name} on every rank")
     return first

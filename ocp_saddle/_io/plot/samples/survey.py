@@ -41,7 +41,8 @@ def views(result: Solution, steps: Sequence[int] = (), pixels: int = PIXELS) -> 
 
 def _is_plain(result: Solution) -> bool:
     spaces = [getattr(f, "function_space", None) for f in (result.state, result.control)]
-    return result.times is None and all(s is not None and not s.num_sub_spaces for s in spaces)
+    is_solved = result.times is None and not result.is_simulation
+    return is_solved and all(s is not None and not s.num_sub_spaces for s in spaces)
 
 
 def _snapshots(result: Solution) -> Iterator[tuple[int, Snapshot]]:
