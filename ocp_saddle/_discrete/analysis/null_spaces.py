@@ -102,6 +102,8 @@ class NullSpaceFinder:
             sieve = Sieve(self._comm, modes)
             if len(modes):
                 terms = times(found.magnitudes, found.field == field, transpose=transpose)
+                if found.kinds[field] == PRESSURE:  # a row at a P2 vertex can be all rounding
+                    terms = self._with_mean(terms)
                 sieve.add(_images(found.K, modes, transpose) * inner, _SINGULAR * terms * inner)
             sides.append(sieve.split()[1])
         return sides[0], sides[1]
