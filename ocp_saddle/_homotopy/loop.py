@@ -10,7 +10,7 @@ import numpy as np
 from .._base.algebra import Scope, total
 from .._base.errors import ConvergenceError
 from .._base.records import Step
-from .._pde.failures import InnerFailure
+from .._pde.failures import InnerFailure, numerical_failures
 from .._pde.newton import Simulator
 from .._problem.protocol import Problem, is_finite
 from .._step.solver import StepSolver
@@ -240,7 +240,8 @@ class Homotopy:
         )
         self._solver.impatient = conflicting = self._may_conflict
         try:
-            return step.take(self._control.inner_tolerance(point))
+            with numerical_failures():
+                return step.take(self._control.inner_tolerance(point))
         except InnerFailure as failure:
             if not conflicting:
                 self._solver.notes.append(f"{failure}, so the step was shortened")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from petsc4py import PETSc
 
 from .._base.errors import Error
@@ -29,10 +30,12 @@ class CurvesDownwards(Exception):
 
 @contextmanager
 def numerical_failures() -> Iterator[None]:
-    """Turn those of PETSc's errors that another method may avoid into an InnerFailure."""
+    """Turn the errors that another method may avoid into an InnerFailure."""
     try:
         with python_errors_unwrapped():
             yield
+    except (ArithmeticError, np.linalg.LinAlgError) as error:  # from numbers that all ranks share
+        raise InnerFailure("the linear system is singular or not finite") from error
     except FactorsTooLarge as error:
         raise InnerFailure(str(error)) from error
     except PETSc.Error as error:

@@ -50,7 +50,7 @@ def _controls(model: Model) -> list[str]:
             "the initial value": index == statement.initial_control,
             "steady": statement.time is not None and statement.steady[index],
             "split into two signs for its L1 term": index in arrangement.twin_of,
-            f"unit {arrangement.control_unit(index):.2g}": arrangement.control_count > 1,
+            f"unit {arrangement.units.controls[index]:.2g}": arrangement.control_count > 1,
         }
         if found := [trait for trait, holds in traits.items() if holds]:
             lines.append(f"control {name}: {'; '.join(found)}")

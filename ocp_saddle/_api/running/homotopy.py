@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from ..._base.algebra import Scope
 from ..._base.errors import InputError
+from ..._base.records import Step
+from ..._homotopy.iterate import Iterate
 from ..._homotopy.loop import Homotopy, Start
 from ..._homotopy.point import Point
 from ..._plan.choose import plan
@@ -11,7 +13,7 @@ from ..._problem.facts import facts_of, linearised_facts
 from ..._step.describe import describe
 from ..._step.solver import StepSolver
 from .restart import Restart
-from .start import first_iterate
+from .start import UnitWatch, first_iterate
 from .task import Task
 
 
@@ -23,8 +25,29 @@ class HomotopyMethod(Homotopy):
         kind = "paper" if task.settings.lifted else kind
         if restart is not None and restart.refined:
             restart.fields.clear()  # nothing else reads them, and over many steps they are large
-        lam, rtol = restart.lam if restart else None, task.settings.rtol
-        super().__init__(model, scope, self._solver_at, start, rtol, kind, lam, task.provisional)
+        self._scope, self._units = scope.own(Scope()), UnitWatch(model, start.x)
+        self._earlier_notes: list[str] = []
+        self._set_out(start, kind, restart.lam if restart else None)
+
+    def _set_out(self, start: Iterate, kind: Start, lam: float | None) -> None:
+        task, rtol = self._task, self._task.settings.rtol
+        super().__init__(
+            task.model, self._scope, self._solver_at, start, rtol, kind, lam, task.provisional
+        )
+
+    def step(self) -> Step:
+        """It starts afresh from the present point once the units have gone stale."""
+        if self._units.has_moved(x := self._point.x):
+            self._solver.release()
+            if (measured := self._units.measure(x)) is None:
+                self._move_to(self.iterate)
+            else:
+                self._earlier_notes, ceiling = self.notes, self._judge.ceiling
+                self._scope.close()
+                self._set_out(self._units.renew(x, measured), "cold", None)
+                self._judge.ceiling = min(ceiling, self._judge.ceiling)
+                self._examine_start()
+        return super().step()
 
     def _solver_at(self, point: Point) -> StepSolver:
         settings, facts = self._task.settings, facts_of(self._task.model)
@@ -46,7 +69,7 @@ class HomotopyMethod(Homotopy):
 
     @property
     def notes(self) -> list[str]:
-        return self._solver.notes
+        return [*self._earlier_notes, *self._solver.notes]
 
     def explain(self) -> list[str]:
         derivatives, scales = self._point.derivatives, self._point.scales

@@ -55,6 +55,7 @@ class Assembler(Scope):
         self.remembered: dict[Hashable, Any] = {}  # by the terms, for as long
         self._loads: dict[int, fem.Function] = {}
         self._units: tuple[Array, Array] | None = None  # of the state, and of the adjoint
+        self._entry_units: dict[int, Array] = {}
         space = unknowns.state.space
         self._like_state = [space] * is_scalar(space)  # spaces that are numbered alike
         for slot in unknowns.controls:
@@ -77,16 +78,22 @@ class Assembler(Scope):
         matrix = assemble_matrix(form)
         return matrix if form.function_spaces[0].element.num_sub_elements == 0 else _lean(matrix)
 
-    def set_units(self, of_state: Array, of_adjoint: Array) -> None:
-        """Powers of two, by which the solver's values are multiplied to give the user's."""
-        old = self._units or (1.0, 1.0)
-        self._units = (of_state / old[0], of_adjoint / old[1])
+    def set_units(self, units: tuple[Array, Array] | None, of_entries: dict[int, Array]) -> None:
+        """Powers of two, by which the solver's values are multiplied to give the user's: for state
+        and adjoint; and by control, for the entries of Constants, which `write` does not apply."""
+        old, entries = self._units or (1.0, 1.0), self._entry_units
+        self._units = units and (units[0] / old[0], units[1] / old[1])
+        self._entry_units = {
+            i: np.divide(of_entries.get(i, 1.0), entries.get(i, 1.0)) for i in entries | of_entries
+        }
         for matrix, rows, columns in self._kept.values():
             self._in_units(matrix, rows, columns)
-        self._units = (of_state, of_adjoint)
+        self._units, self._entry_units = units, of_entries
 
     def _unit(self, slot: Slot | None) -> Array | None:
-        if self._units is None or slot is None or slot.control is not None:
+        if slot is not None and slot.control is not None:
+            return self._entry_units.get(slot.control)
+        if self._units is None or slot is None:
             return None
         return self._units[slot is self.unknowns.adjoint]
 
@@ -115,7 +122,7 @@ class Assembler(Scope):
         """From those on the slot's Function."""
         if slot is not None and slot.is_constant:
             sums = self.comm.allreduce(loads.reshape(-1, slot.given.value.size).sum(axis=0))
-            return sums if self.comm.rank == 0 else sums[:0]
+            loads = sums if self.comm.rank == 0 else sums[:0]
         unit = self._unit(slot)
         return loads if unit is None else loads * unit
 

@@ -4,7 +4,7 @@ The controls follow one another. After them come the negative twins of those wit
 the levels of pinned fields. After the state come the values of the constraints.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ CONTROL, STATE, ADJOINT = range(3)  # as in `Fields`
 
 
 class Link(NamedTuple):
-    """A slot's value is the sum of `factor` times these segments."""
+    """A slot's value is the sum of `factor` times these segments, in the units of its entries."""
 
     block: int
     segment: int
@@ -38,7 +38,8 @@ class Units(NamedTuple):
     equations: Array
     controls: Array  # and levels
     constraints: Array
-    constraint_row: float = 1.0  # the diagonal of K at their values
+    constraint_row: float  # the diagonal of K at their values
+    entries: Mapping[int, Array]  # further factors for the entries of some Constants, by control
 
 
 class Arrangement:
@@ -62,7 +63,7 @@ class Arrangement:
         self.state = Layout(tuple(state), any(on_state))
         self.layouts = (self.control, self.state, self.state)
         ones = np.ones(len(parts) - len(self.twin_of)), np.ones(len(structure.constraints))
-        self.use(Units(structure.field_units, structure.equation_units, *ones))
+        self.use(Units(structure.field_units, structure.equation_units, *ones, 1.0, {}))
 
     def _control_part(self, slot: Slot) -> Part:
         assert slot.control is not None
@@ -87,17 +88,23 @@ class Arrangement:
         if anatomy is not None:
             self.state_unit = units.fields[anatomy.field]
             self.equation_unit = units.equations[anatomy.field]
-            self._at.set_units(self.state_unit, self.equation_unit)
+        self.entry_units = {index: self.on_first_rank(x) for index, x in units.entries.items()}
+        of_pde = None if anatomy is None else (self.state_unit, self.equation_unit)
+        self._at.set_units(of_pde, self.entry_units)
 
-    def control_unit(self, part: int) -> float:
+    def control_unit(self, part: int) -> Array:
+        """For each entry of one step, or what broadcasts as that."""
         twin_of = self.control.parts[part].twin_of
-        return float(self.units.controls[part if twin_of is None else twin_of])
+        index = part if twin_of is None else twin_of
+        return np.asarray(self.units.controls[index] * self.entry_units.get(index, 1.0))
 
     def unit_of_entries(self, block: int) -> Array:
         """For each entry of the controls, the state or the adjoint."""
         if block == CONTROL:
-            sizes = [part.sizes[0] * part.steps for part in self.control.parts]
-            return np.repeat([self.control_unit(index) for index in range(len(sizes))], sizes)
+            units = np.ones(self.control.sizes[0])
+            for index in range(len(self.control.parts)):
+                self.control.by_step(units, index)[:] = self.control_unit(index)
+            return units
         units = np.ones(self.state.sizes[0])
         self.state.by_step(units, 0)[:] = self.state_unit if block == STATE else self.equation_unit
         if block == STATE:
@@ -126,7 +133,7 @@ class Arrangement:
         if step < 1 and not steady:
             return []
         signs = [(index, 1.0)] + [(self.twin_of[index], -1.0) for _ in {index} & set(self.twin_of)]
-        unit, row = self.control_unit(index), 0 if steady else step - 1
+        unit, row = float(self.units.controls[index]), 0 if steady else step - 1
         return [Link(CONTROL, self.control.segments(j)[row], sign * unit) for j, sign in signs]
 
     def visit(self, point: Fields) -> Iterator[int]:
@@ -140,6 +147,8 @@ class Arrangement:
         for slot in self._unknowns.slots:
             if links := self.links(slot, step):
                 values = sum(x.factor * point[x.block][self._entries(x)] for x in links)
+                if slot.control in self.entry_units:
+                    values = values * self.entry_units[slot.control]
             elif slot.control is None:
                 values = self._data.state / self.state_unit
             else:

@@ -63,6 +63,8 @@ class Equations(Scope):
         arrangement.border(self.diagonal)[:] = arrangement.units.constraint_row
         for index, T in structure.transfers.items():
             shape = (layout.parts[0].sizes, arrangement.control.parts[index].sizes)
+            if index in arrangement.units.entries:
+                T = T @ sparse.diags(arrangement.units.entries[index])
             matrix = self.own(from_csr((sparse.diags(-sizes) @ T).tocsr(), shape, comm))
             self._ties += [
                 Tile(step, link.segment, matrix, weight * link.factor)

@@ -2,109 +2,94 @@
 
 A smooth control then moves every field by about the same amount, every control is about as dear,
 and every equation is about as stiff on the longest waves. So one norm and one lambda suit all.
+The units steer the homotopy, and never enter the verdict.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.algebra import Array, ratio, times, total
-from ..._base.anatomy import PRESSURE
+from ..._base.algebra import Array, dot, ratio, total
 from ..._base.fields import Fields
-from ..._pde.solver import PdeSolver
-from ..._problem.derivatives import Linearisation
-from ..._problem.scales import Response, is_regular, operator_sizes
+from ..._problem.scales import Response, operator_sizes
 from ..analysis.field_kinds import power_of_two
 from .arrangement import STATE, Units
 from .model import Model
+from .responses import Responses
 
-_RTOL = 1e-3  # of the solves. A field that answers weakly needs them tighter than one norm does
 _EXCITED = 1e-30  # of the largest response, in any units: less is no response
 _PRESSURE_RANGE = 1e5  # by which a pressure's unit may differ from that on the finest waves
-_LONGER = 4.0 ** np.arange(-10, 21)  # multiples of a probe, to find where a flat constraint binds
+# Entries of a Constant whose units would differ by less than this factor keep one unit, as
+# amplitudes of one kind should: the damping then favours the smallest answer.
+_ALIKE = 64.0
+_MODERATE = 1e6  # controls are brought to one from beyond this factor, and so are their bounds
+_FLAT = 1e-3  # a constraint is flat if this share of the way that its slope asks for is enough
+_QUADRUPLINGS = 50  # the most that are tried on the way to a flat constraint's bound
+
+
+class Calibration(NamedTuple):
+    units: Units
+    K_low: float  # these three as in `Response`, in the new units
+    gain: float
+    regular: bool
+    way_out: Fields | None  # in the old units: a move that meets a flat, violated constraint
+
+    def apply(self, model: Model) -> None:
+        model.use(self.units)
+        if model.linear_pde:
+            sizes = operator_sizes(model.linearise(model.guess))
+            model.response = Response(self.K_low, self.gain, *sizes, self.regular)
 
 
 def needs_calibration(model: Model) -> bool:
     units = model.arrangement.units
-    return len(units.fields) > 1 or len(units.controls) > 1 or len(units.constraints) > 0
+    has_entries = any(part.numbers and part.sizes[1] > 1 for part in model.control.layout.parts)
+    several = len(units.fields) > 1 or len(units.controls) > 1 or len(units.constraints) > 0
+    return several or has_entries
 
 
-class _Answers(NamedTuple):
-    """States, in the old units."""
-
-    to_controls: list[Array]  # to the wave of each
-    to_loads: dict[int, Array]  # to the wave as a load, in each equation but the pressures'
-    regular: bool
-    size: Callable[[Array], float]
-
-
-def calibrate(model: Model, point: Fields) -> None:
-    """Set the model's units, and its `response`. `point` is in the units that it has now."""
-    derivatives, old = model.linearise(point), model.arrangement.units
-    answers = _answers(model, derivatives)
-    fields = _field_factors(model, answers)
-    # In the new units of the state.
-    stretch = 1 / model.state.spread(np.append(fields, 1.0)[: model.state.field_count])
-    to_controls = [answer * stretch for answer in answers.to_controls]
-    equations, K_low = _equation_factors(model, answers, fields, stretch)
-    controls = _control_factors(model, derivatives, list(map(answers.size, to_controls)), fields)
-    together = sum(factor * answer for factor, answer in zip(controls, to_controls, strict=True))
-    control, state = model.control, model.state
-    gain = answers.size(together) / control.norm(control.wave)
-    probe = Fields(control.wave * control.spread(controls), -together / stretch, 0 * point.p)
-    constraints = _constraint_units(model, point, probe, 1 / stretch, controls, gain)
-    row = K_low * state.volume / 2 / max(len(constraints), 1)
-    model.use(
-        Units(
-            old.fields * fields,
-            old.equations * equations,
-            old.controls * controls,
-            constraints,
-            row,
-        )
+def calibration(model: Model, point: Fields) -> Calibration:
+    """`point` is in the units that the model has now. It replaces the linearisation."""
+    control, state, old = model.control, model.state, model.arrangement.units
+    responses = Responses(model, point)
+    fields = _field_factors(model, responses)
+    stretch = 1 / state.spread(np.append(fields, 1.0)[: state.field_count])  # to the new units
+    equations, K_low = _equation_factors(model, responses, fields, stretch)
+    controls, entries, of_levers = _control_factors(model, responses, point, fields, stretch)
+    together = sum(x * answer for x, answer in zip(of_levers, responses.to_levers, strict=True))
+    gain = responses.size(together * stretch) / control.norm(control.wave)
+    of_control = sum(x * y.mask(control) for x, y in zip(of_levers, responses.levers, strict=True))
+    probe = Fields(control.wave * of_control, -together, 0 * point.p)
+    constraints, way_out = _constraint_units(model, point, probe, 1 / stretch, of_control, gain)
+    units = Units(
+        old.fields * fields,
+        old.equations * equations,
+        old.controls * controls,
+        constraints,
+        K_low * state.volume / 2 / max(len(constraints), 1),
+        {i: old.entries.get(i, 1.0) * entries.get(i, 1.0) for i in {*old.entries, *entries}},
     )
-    if model.linear_pde:
-        model.response = Response(
-            K_low, gain, *operator_sizes(model.linearise(model.guess)), answers.regular
-        )
+    return Calibration(units, K_low, gain, responses.regular, way_out)
 
 
-def _answers(model: Model, derivatives: Linearisation) -> _Answers:
-    control, state, anatomy = model.control, model.state, model.structure.anatomy
-    kinds, core = anatomy.kinds if anatomy else ("scalar",), ~state.border
-    with PdeSolver(derivatives.K_core, state) as solver:
-        waves = (control.wave * _is(control.field, j) for j in range(control.field_count))
-        loads = {
-            j: state.lumped * state.wave * _is(state.field, j) * derivatives.inner
-            for j, kind in enumerate(kinds)
-            if kind != PRESSURE
-        }
-        to_controls = [solver.solve(times(derivatives.B, wave) * core, _RTOL) for wave in waves]
-        to_loads = {j: solver.solve(load, _RTOL) for j, load in loads.items()}
-    regular = is_regular(state, to_loads.values())
-    return _Answers(to_controls, to_loads, regular, state.norm if regular else state.variation)
-
-
-def _is(labels: Array | None, label: int) -> Array | bool:
-    return True if labels is None else labels == label
-
-
-def _field_sizes(model: Model, answers: _Answers, answer: Array) -> Array:
+def _field_sizes(model: Model, responses: Responses, answer: Array) -> Array:
     count = len(model.arrangement.units.fields)
-    sizes = np.array([answers.size(answer * _is(model.state.field, j)) for j in range(count)])
+    sizes = np.array([responses.size(answer * responses.on(j)) for j in range(count)])
     return np.where(sizes > _EXCITED * sizes.max(), sizes, 0.0)
 
 
-def _field_factors(model: Model, answers: _Answers) -> Array:
+def _field_factors(model: Model, responses: Responses) -> Array:
     """The controls' answers tie the fields' units together, and loads tie those that are left."""
     anatomy = model.structure.anatomy
     if anatomy is None or len(anatomy.kinds) == 1:
         return np.ones(1)
+    by_part: dict[int, Array] = {}
+    for lever, answer in zip(responses.levers, responses.to_levers, strict=True):
+        by_part[lever.part] = by_part.get(lever.part, 0.0) + answer
     by_control = sorted(
-        (_field_sizes(model, answers, x) for x in answers.to_controls), key=np.count_nonzero
+        (_field_sizes(model, responses, x) for x in by_part.values()), key=np.count_nonzero
     )
-    by_load = [_field_sizes(model, answers, answer) for answer in answers.to_loads.values()]
+    by_load = [_field_sizes(model, responses, answer) for answer in responses.to_loads.values()]
     factors = np.zeros(len(anatomy.kinds))
     for sizes in (sizes for sizes in (*reversed(by_control), *by_load) if sizes.any()):
         known = (sizes > 0) & (factors > 0)
@@ -120,14 +105,13 @@ def _field_factors(model: Model, answers: _Answers) -> Array:
 
 
 def _equation_factors(
-    model: Model, answers: _Answers, fields: Array, stretch: Array
+    model: Model, responses: Responses, fields: Array, stretch: Array
 ) -> tuple[Array, float]:
     """And the size that K then has on the longest waves."""
     state, anatomy, sizes = model.state, model.structure.anatomy, {}
-    for j, answer in answers.to_loads.items():
-        own = _is(state.field, j)
-        by_load = state.variation(answer * stretch * own)
-        sizes[j] = state.variation(state.wave * own) / by_load if by_load else 0.0
+    for j, answer in responses.to_loads.items():
+        by_load = state.variation(answer * stretch * responses.on(j))
+        sizes[j] = state.variation(state.wave * responses.on(j)) / by_load if by_load else 0.0
     K_low = next((size for size in sizes.values() if size > 0), 1.0)
     factors = np.ones(len(fields))
     for j, size in sizes.items():
@@ -139,46 +123,94 @@ def _equation_factors(
 
 
 def _control_factors(
-    model: Model, derivatives: Linearisation, answers: list[float], fields: Array
-) -> Array:
-    control, k_squared = model.control, (np.pi / model.extent) ** 2
-    if control.field is None:
-        return np.ones(1)
-    lengths = np.sqrt(control.by_field(control.wave**2 * control.lumped * control.free))
-    gains = ratio(np.array(answers), lengths)
-    costs = derivatives.H_ff.without_pde.field_sizes(k_squared)
-    observed = derivatives.H_uu.without_pde.field_sizes(k_squared)[: len(fields)] * fields**2
+    model: Model, responses: Responses, point: Fields, fields: Array, stretch: Array
+) -> tuple[Array, dict[int, Array], Array]:
+    """For each control; for the entries of Constants beyond that; and in all, for each lever."""
+    control, parts = model.control, np.array([lever.part for lever in responses.levers])
+    rows = []
+    for lever, answer in zip(responses.levers, responses.to_levers, strict=True):
+        mass = control.lumped * lever.mask(control)
+        sums = [mass.sum(), mass @ responses.costs, mass @ control.wave**2, mass @ point.f**2]
+        rows.append([*model.comm.allreduce(np.array(sums)), responses.size(answer * stretch)])
+    volumes, costs, waves, values, answers = np.array(rows).T
+    costs, gains = ratio(costs, volumes), ratio(answers, np.sqrt(waves))
+    observed = responses.observations[: len(fields)] * fields**2
     observation = observed.mean() or ratio(costs, gains**2).max() or 1.0
     curvatures = costs + observation * gains**2
-    reference = next((curvature for curvature in curvatures if curvature > 0), 1.0)
-    return power_of_two(np.sqrt(reference / np.where(curvatures > 0, curvatures, reference)))
+    # A control that only a constraint feels is taken to be worth J at its own size.
+    curvatures = np.where(curvatures > 0, curvatures, ratio(abs(model.objective(point)), values))
+    of_entries, of_parts = np.ones(len(parts)), np.zeros(parts.max() + 1)
+    for part in range(len(of_parts)):
+        if not (own := (parts == part) & (curvatures > 0)).any():
+            continue
+        if curvatures[own].max() > _ALIKE**2 * curvatures[own].min():
+            of_entries[own] = power_of_two(np.sqrt(curvatures[own].max() / curvatures[own]))
+        of_parts[part] = np.mean(curvatures[own] * of_entries[own] ** 2)
+    reference = next((curvature for curvature in of_parts if curvature > 0), 1.0)
+    controls = power_of_two(np.sqrt(reference / np.where(of_parts > 0, of_parts, reference)))
+    size = np.sqrt(np.sum(values / (controls[parts] * of_entries) ** 2) / volumes.sum())
+    if size > 0 and not 1 / _MODERATE < size < _MODERATE:
+        controls *= power_of_two(size)
+    entries = {int(i): of_entries[parts == i] for i in np.unique(parts[of_entries != 1])}
+    return controls, entries, controls[parts] * of_entries
 
 
 def _constraint_units(
-    model: Model, point: Fields, probe: Fields, of_state: Array, controls: Array, gain: float
-) -> Array:
+    model: Model, point: Fields, probe: Fields, of_state: Array, of_control: Array, gain: float
+) -> tuple[Array, Fields | None]:
     """The most that each functional changes, if the state changes by one in its new units."""
     control, state, arrangement = model.control, model.state, model.arrangement
-    constraints = model.structure.constraints
+    constraints, way_out = model.structure.constraints, None
     gradients = [arrangement.zeros() for _ in constraints]
     for _ in arrangement.visit(point) if constraints else ():
         for constraint, gradient in zip(constraints, gradients, strict=True):
             constraint.functional.add_gradient(model.at, arrangement.add, gradient, 1.0)
     per_state = np.sqrt(state.volume / control.volume) / (gain or 1.0)
-    units = np.ones(len(constraints))
-    for k, gradient in enumerate(gradients):
-        by_f = total(model.comm, np.abs(gradient.f) * control.spread(controls) * control.free)
+    units, values = np.ones(len(constraints)), model.constraint_values(point)
+    for k, (gradient, (functional, lower, upper)) in enumerate(
+        zip(gradients, constraints, strict=True)
+    ):
+        by_f = total(model.comm, np.abs(gradient.f) * of_control)
         by_u = total(model.comm, np.abs(gradient[STATE]) * of_state * state.free)
-        units[k] = by_u + by_f * per_state or _secant(model, k, point, probe) * per_state
-    return power_of_two(np.where((units > 0) & (units < np.inf), units, 1.0))
+        units[k] = by_u + by_f * per_state
+        room = min(
+            (b - values[k] for b in (lower, upper) if b != values[k]), key=abs, default=np.inf
+        )
+        is_violated = not lower <= values[k] <= upper
+        if functional.linear or not np.isfinite(room) or (units[k] and not is_violated):
+            continue
+        slope = sum(dot(model.comm, np.abs(gradient[i]), np.abs(probe[i])) for i in range(2))
+        ways = [probe.scaled(sign) for sign in (1, -1)]
+        secants = [(_secant(model, k, point, way, room, slope), way) for way in ways]
+        if secants := [(length, way.scaled(length)) for length, way in secants if length]:
+            length, move = min(secants, key=lambda secant: _drawback(model, point.plus(secant[1])))
+            units[k] = abs(room / length) * per_state
+            way_out = move if is_violated else way_out
+    return power_of_two(np.where((units > 0) & (units < np.inf), units, 1.0)), way_out
 
 
-def _secant(model: Model, k: int, point: Fields, probe: Fields) -> float:
-    """For a functional that is flat at the point: its slope on the way to its bound."""
-    _, lower, upper = model.structure.constraints[k]
+def _drawback(model: Model, x: Fields) -> tuple[float, float]:
+    """First how many controls are beyond their bounds, and then J."""
+    return total(model.comm, model.control.clip(x.f) != x.f), model.objective(x)
+
+
+def _secant(model: Model, k: int, point: Fields, probe: Fields, room: float, slope: float) -> float:
+    """The multiple of the probe that changes a flat functional by about `room`. Else zero."""
     start = model.constraint_values(point)[k]
-    room = min((abs(b - start) for b in (lower, upper) if b != start), default=np.inf)
-    for length in _LONGER if room < np.inf else ():
-        if (change := abs(model.constraint_values(point.plus(probe, length))[k] - start)) >= room:
-            return float(change / length)
+
+    def share(length: float) -> float:
+        with np.errstate(all="ignore"):
+            return float((model.constraint_values(point.plus(probe, length))[k] - start) / room)
+
+    length = _FLAT * abs(room) / slope if slope else 1.0
+    is_short = abs(share(length)) < 1
+    if slope and is_short:
+        return 0.0
+    for _ in range(_QUADRUPLINGS):
+        factor = 4.0 if is_short else 0.25
+        if (abs(share(length * factor)) < 1) != is_short:
+            length *= max(factor, 1.0)
+            reached = share(length)
+            return length / np.sqrt(reached) if 1 <= reached < np.inf else 0.0
+        length *= factor
     return 0.0

@@ -1,5 +1,7 @@
 """Inverts a definite block of several unknowns part by part, each in the way that suits it."""
 
+from contextlib import suppress
+
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import diags
@@ -106,12 +108,16 @@ class _OnFirstRank(OnArrays):
         super().__init__()
         with Scope() as scope:
             rows = to_csr(scope.own(explicit(block)))
-        self._factors = None
-        if rows.shape[0]:
-            self._factors = splu((rows + diags(_SHIFT * rows.diagonal())).tocsc())
+        self._factors, diagonal = None, np.abs(rows.diagonal())
+        self._units = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+        scaled = diags(self._units) @ rows @ diags(self._units)
+        with suppress(RuntimeError):  # SciPy finds it singular, and the diagonal then stands in
+            if len(diagonal):
+                self._factors = splu((scaled + diags(_SHIFT + (diagonal == 0))).tocsc())
 
     def solve(self, load: Array, transpose: bool) -> Array:
-        return load if self._factors is None else self._factors.solve(np.array(load))
+        load = self._units * load
+        return self._units * (load if self._factors is None else self._factors.solve(load))
 
 
 class _Chebyshev(OnArrays):
