@@ -31,6 +31,7 @@ from .on_arrays import applied
 CHOLMOD, PETSC, UMFPACK = "cholmod", "petsc", "umfpack"
 # The probe's backward error in any row. Less pivots more often; more lets digits be lost unseen.
 _STABLE = 1e-12
+_EXACT = 1e-10  # the same for one substitution to count as a solution. Less iterates more often
 # The condition number from which a matrix counts as singular: a solution then has no right digit.
 _SINGULAR = 0.1 / EPSILON
 
@@ -108,20 +109,24 @@ class Factors(linalg.Inverse):
         pivoting.set_up(prefix)
 
     def refresh(self) -> bool:
-        """Factorise the matrix's new values in the old order. False if the result is less stable
-        than before, as it is if the matrix has lost its symmetry."""
-        allowed, self._probed = max(_STABLE, 100 * self.backward_error), None
+        """Factorise the matrix's new values in the old order. False if that is unstable, as it is
+        if the matrix has lost its symmetry."""
+        self._probed = None
         try:
             self._chosen.refresh()
         except PETSc.Error:  # a new set-up repeats the error, unless another package avoids it
             return False
-        return self.backward_error <= (_STABLE if isinstance(self._chosen, _Quick) else allowed)
+        return self.backward_error <= (_STABLE if isinstance(self._chosen, _Quick) else _EXACT)
 
     @property
     def backward_error(self) -> float:
         """max_i |A x - b|_i / (|A| |x| + |b|)_i for a random b. Infinite after a failure."""
         self._probed = self._probed or self._probe()
         return self._probed[0]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.backward_error <= _EXACT and not self.is_singular
 
     @property
     def is_singular(self) -> bool:

@@ -46,8 +46,6 @@ _SHIFT = 1e-13
 # fewer factorise where multigrid is just slow.
 _PATIENCE, _FULL_PATIENCE = 40, 400
 _REFINEMENTS = 3  # the iterations of an estimate after a factorisation
-# The backward error of factors up to which one substitution is a solution. Less iterates more.
-_EXACT = 1e-10
 # An earlier K's multigrid is kept while it needs at most this many times its first iterations.
 # Set-up costs about as much as one solve.
 _SLOWDOWN = 1.3
@@ -69,8 +67,12 @@ class LinearSolver(Scope, ABC):
         self._built = self.own(Scope())  # holds the inverse, and the matrix that it inverts
         self._inverse: linalg.Inverse | None = None
         self._krylovs: dict[tuple[str, bool, bool], Krylov] = {}
-        self._is_stale = self._is_exact = self._is_singular = self._is_definite = False
-        self._is_shifted, self._pace = False, 0.0  # pace: iterations for each digit
+        self._is_stale = False  # the inverse is that of an earlier K
+        self._is_shifted = False  # the inverse is that of K plus _SHIFT
+        self._is_exact = False  # one application of the inverse solves
+        self._is_singular = False  # as factors of K have shown
+        self._is_definite = False  # K and the inverse may suit conjugate gradients
+        self._pace = 0.0  # the iterations for each digit, while the inverse was new
         self._take_values()
 
     @abstractmethod
@@ -165,10 +167,8 @@ class LinearSolver(Scope, ABC):
         """Whether there is an inverse, after making one if need be."""
         if self._is_stale and isinstance(self._inverse, Factors):
             factors, self._is_stale = self._inverse, False
-            if self._is_shifted or not factors.refresh() or factors.is_singular:
-                self._inverse = None
-            else:
-                self._is_exact = factors.backward_error <= _EXACT
+            self._is_exact = not self._is_shifted and factors.refresh() and factors.is_exact
+            self._inverse = factors if self._is_exact else None
         if self._inverse is None:
             self._is_stale = self._is_singular = False
             self._build(shifted=not self._has_factors)
@@ -191,8 +191,7 @@ class LinearSolver(Scope, ABC):
             with numerical_failures(), log_stage("preconditioner"):
                 self._inverse = inverse = self._make_inverse(matrix, symmetric)
                 if isinstance(inverse, Factors):
-                    self._is_exact = not (shifted or inverse.is_singular)
-                    self._is_exact &= inverse.backward_error <= _EXACT
+                    self._is_exact = inverse.is_exact and not shifted
                 elif isinstance(inverse, Sweep):
                     self._is_exact = inverse.is_exact
                 elif symmetric and not self._has_several_fields:
@@ -213,6 +212,8 @@ class LinearSolver(Scope, ABC):
         if not size < np.inf:
             raise InnerFailure("the PDE's load is not finite")
         load, digits, most = load / size, max(-np.log10(max(rtol, EPSILON)), 1.0), _FULL_PATIENCE
+        if self._is_stale and self._pace:  # by then, a new set-up and solve would have been quicker
+            most = int(2 * _SLOWDOWN * self._pace * digits)
         x, converged = self._iterate(load, rtol, most, transpose, True)
         pace = (self.iterations + 1) / digits
         vectors = (times(self._matrix, x, transpose=transpose) - load, load, self._magnitudes * x)

@@ -17,16 +17,24 @@ from ocp_saddle._discrete.model.model import Model
 from ocp_saddle._pde.failures import InnerFailure
 from ocp_saddle._pde.solver import PdeSolver
 from ocp_saddle._plan import limits
+from ocp_saddle.linalg._options import options
+
+# isort: split
+from dolfinx import mesh
 
 
 @cache
 def stated(kind):
     """A problem, and the Constants in its operator."""
     domain = square(10)
+    if "quadrilaterals" in kind:
+        domain = ocp.geometry.Domain(
+            mesh.create_unit_square(COMM, 8, 8, mesh.CellType.quadrilateral)
+        )
     c = {name: ocp.constant(domain, 0.0) for name in ("contrast", "wind", "reaction")}
     k = 1 + c["contrast"] * ufl.conditional(ufl.SpatialCoordinate(domain.mesh)[1] < 0.5, 1, 0)
     f = ocp.constant(domain, 1.0)
-    if kind == "flow":
+    if "flow" in kind:
         w = ocp.function(domain, ["u", "p"], degree=[2, 1], vector=[True, False])
         (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(w.function_space)
         F = inner(grad(u), grad(v)) + k * dot(u, v) - p * div(v) - q * div(u) - f * v[0]
@@ -127,6 +135,21 @@ def test_an_operator_that_is_not_finite_raises(operator, factorise):
         solver.refresh(K)
         with pytest.raises(InnerFailure):
             solver.solve_directly(state.lumped, 1e-10)
+
+
+def test_the_krylov_method_reads_options(operator):
+    K, state = operator("held")
+    with options({"krylov_pde_ksp_max_it": 2}), PdeSolver(K, state) as solver:
+        assert_solves(solver, K, state)
+        assert solver.factorised
+
+
+def test_a_pressure_on_quadrilaterals_gets_the_interval_of_its_element(operator):
+    K, state = operator("flow on quadrilaterals")
+    assert state.anatomy.jacobi_intervals[1] == pytest.approx((1 / 4, 9 / 4))
+    with PdeSolver(K, state) as solver:
+        assert_solves(solver, K, state)
+        assert not solver.factorised and solver.iterations < 120
 
 
 def test_rerun_on_two_ranks(mpirun):
