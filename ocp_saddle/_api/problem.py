@@ -11,6 +11,7 @@ from .._discrete.forms.statement import Statement
 from .._discrete.input.constraints import Constraint
 from .._discrete.input.time import Time
 from .memory import refuse_too_many_steps
+from .reduced_problem import ReducedProblem
 from .reports.check import check
 from .reports.explain import explain
 from .result import Result
@@ -74,10 +75,11 @@ class ControlProblem:
         A solve starts warm from the one before, unless the state or control were changed since.
 
         Keywords:
-            method: "auto" (default) decides from the forms; or "homotopy".
+            method: "auto" (default) decides from the forms; or "homotopy", or "reduced".
             preconditioner: "pk" (default), "diagonal", or "direct" to factorise each step.
             rtol: bound on the measured error (1e-8).
-            max_outer: the most homotopy steps to take (200).
+            acceptable: the gap at which a layout may end uncertified (1e-2); 0 for never.
+            max_outer: the most steps to take (200 for each method, and 1000 for a layout).
             petsc_options: a dict of PETSc options, set during this solve; unread ones warn.
             verbose: print a row for each step (False).
             lifted: solve the paper's five-block system (False).
@@ -99,6 +101,10 @@ class ControlProblem:
         The data may differ from those of the file. The result then does not count as converged.
         """
         return self.runner.load(checkpoint)
+
+    def reduced(self) -> ReducedProblem:
+        """The objective as a function of the controls alone, with its gradient and Hessian."""
+        return ReducedProblem(self._statement)
 
     def check(self) -> None:
         """Solve the PDE at the first guess, and print the objective term by term, which bounds and

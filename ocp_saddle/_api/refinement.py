@@ -77,7 +77,12 @@ def _checkpoint_level(settings: Settings, domain: Any, refinements: int) -> int:
 
 
 def _prolonged(coarse: Restart, problem: ControlProblem, domain: Any) -> Restart:
-    fine = replace(Restart.empty(problem.runner.statement), lam=coarse.lam, refined=True)
+    fine = replace(
+        Restart.empty(problem.runner.statement),
+        lam=coarse.lam,
+        refined=True,
+        first_objective=coarse.first_objective,
+    )
     if fine.fields.keys() != coarse.fields.keys() or (fine.times is None) != (coarse.times is None):
         raise InputError("build must give the same unknowns and constraints on every mesh")
     with log_stage("transfer"):

@@ -18,7 +18,8 @@ from ..linalg._solvers import pivoting_package
 @dataclass(frozen=True, kw_only=True)
 class Settings(Choices):
     rtol: float = 1e-8
-    max_outer: int = 200
+    acceptable: float = 1e-2
+    max_outer: int | None = None  # the plan's
     petsc_options: Mapping[str, Any] | None = None
     verbose: bool = False
     checkpoint: str | PathLike[str] | None = None
@@ -42,8 +43,13 @@ class Settings(Choices):
                 "'pk', 'diagonal' or 'direct'",
             ),
             "rtol": (isinstance(self.rtol, Real) and 0 < self.rtol < 1, "between 0 and 1"),
+            "acceptable": (
+                isinstance(self.acceptable, Real) and 0 <= self.acceptable < 1,
+                "at least 0 and below 1",
+            ),
             "max_outer": (
-                isinstance(self.max_outer, Integral) and self.max_outer >= 0,
+                self.max_outer is None
+                or (isinstance(self.max_outer, Integral) and self.max_outer >= 0),
                 "0, 1, 2, ...",
             ),
             "petsc_options": (
@@ -66,6 +72,8 @@ class Settings(Choices):
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}")
+        if self.method == "reduced" and self.is_for_homotopy:
+            raise InputError("preconditioner, schur and lifted are for method='homotopy'")
         if self.preconditioner == "direct":
             self._check_pivoting()
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.algebra import Array
 from .._base.fields import ActiveSet, Evaluation, Fields, Nodes
+from .._problem.held import sides_held
 from .._problem.protocol import Problem
 
 
@@ -33,16 +34,7 @@ class Iterate:
 
 
 def control_active_set(nodes: Nodes, f: Array, gradient: Array) -> Array:
-    """Beyond a bound, or on it and pushed outwards. So no node jumps between the bounds."""
-    upper = (f > nodes.upper) | ((f == nodes.upper) & (gradient < 0))
-    lower = (f < nodes.lower) | ((f == nodes.lower) & ((gradient > 0) | (f == nodes.upper)))
-    for plus, minus in nodes.layout.twins:
-        # Of an L1 term's two signs only one is free: both at once would have no curvature.
-        tie = (f[plus] == f[minus]) & (gradient[plus] < gradient[minus])
-        is_positive = (f[plus] > f[minus]) | tie
-        lower[plus] |= nodes.free[minus] & ~is_positive
-        lower[minus] |= nodes.free[minus] & is_positive
-    return np.where(upper, 1, np.where(lower, -1, 0)).astype(np.int8)
+    return sides_held(f, nodes.lower, nodes.upper, gradient, nodes)
 
 
 def state_active_set(nodes: Nodes, u: Array, nu: Array, before: Array) -> Array:

@@ -1,18 +1,19 @@
 """The one place that decides how a problem is solved. Only counts and sizes enter, no timings."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from math import inf
 
+from .._base.errors import InputError
 from .facts import Choices, Facts, Linearised
+from .reduced import ReducedPlan, has_homotopy_options, reduced_plan, suits_reduction
 from .routes import Inverses, Ladder, Route, Solver
 
-METHODS = ("homotopy",)
+METHODS = ("homotopy", "reduced")
+# Steps before a method gives up, unless max_outer is given. A layout's are many, and cheap.
+_MOST_STEPS, _MOST_LAYOUT_STEPS = 200, 1000
 
 _LEAST_PRICE = 10.0  # in iterations. Less would factorise after one solve that is slow by chance
-# Conjugate gradients need no more iterations than P_k does at its best for this many control
-# unknowns, or this many nodes that sensors read.
-_FEW_CONTROLS, _FEW_OBSERVED = 60, 400
 
 
 class BlockOrder(Enum):
@@ -32,8 +33,7 @@ class StepPlan:
 
     def describe(self, route: Route) -> str:
         """The route's name, with the multigrid that it uses."""
-        uses_multigrid = route.solver not in (Solver.CONTROL, Solver.DIRECT)
-        if uses_multigrid and route.inverses is Inverses.MULTIGRID:
+        if route.solver is not Solver.DIRECT and route.inverses is Inverses.MULTIGRID:
             return f"{route.name} and {self.multigrid}"
         return route.name
 
@@ -41,18 +41,30 @@ class StepPlan:
 @dataclass(frozen=True)
 class Plan:
     methods: tuple[str, ...]  # the outer methods. Each takes over if the one before fails
+    most_steps: int  # of each
+    reduced: ReducedPlan
     steps: StepPlan | None  # None until the facts include a linearisation
 
 
 def plan(facts: Facts, settings: Choices) -> Plan:
     matrices = facts.linearised
     steps = None if matrices is None else _step_plan(facts, matrices, settings)
-    return Plan(_methods(facts, settings), steps)
+    methods, reduced = _methods(facts, settings), reduced_plan(facts)
+    most_steps = (
+        _MOST_LAYOUT_STEPS if reduced.separable and methods[0] == "reduced" else _MOST_STEPS
+    )
+    return Plan(methods, most_steps, reduced, steps)
 
 
 def _methods(facts: Facts, settings: Choices) -> tuple[str, ...]:
     """`facts.linearised` must not enter, as a method is chosen before anything is solved."""
-    return METHODS if settings.method == "auto" else (settings.method,)
+    if settings.method == "reduced" and facts.bounded_state:
+        raise InputError("method='reduced' takes no bounds on the state: use 'homotopy' or 'auto'")
+    if settings.method != "auto":
+        return (settings.method,)
+    if facts.bounded_state or settings.is_for_homotopy or has_homotopy_options(facts):
+        return ("homotopy",)
+    return METHODS[::-1] if suits_reduction(facts) else METHODS
 
 
 def _step_plan(facts: Facts, matrices: Linearised, settings: Choices) -> StepPlan:
@@ -101,8 +113,7 @@ def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
             prices = {Inverses.LUMPED: price} | prices
     routes = (Route(solver, first), *(Route(solver, *rung) for rung in prices.items()))
     blames_inverses = facts.bounded_state or not facts.plain_state
-    ladder = Ladder(routes, blames_inverses=blames_inverses)
-    return _with_cg_on_the_control(ladder, facts, matrices, settings)
+    return Ladder(routes, blames_inverses=blames_inverses)
 
 
 def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockOrder) -> Solver:
@@ -112,28 +123,3 @@ def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
     is_curved_system = facts.size.is_system and matrices.curved
     may_choose = "ksp_type" not in facts.options and order is BlockOrder.ADJOINT_LAST
     return Solver.SIGNED if is_curved_system and may_choose else Solver.MINRES
-
-
-def _with_cg_on_the_control(
-    ladder: Ladder, facts: Facts, matrices: Linearised, settings: Choices
-) -> Ladder:
-    """First, where P_k's models are crude and the reduced Hessian is the cost plus a part of low
-    rank. As a detour for other problems, except the linear-quadratic ones that P_k is made for."""
-    size = facts.size
-    is_classic = facts.plain_state and facts.plain_control and not facts.sensors
-    if settings.schur or not (matrices.regular and _is_ours(facts, settings, "adjoint")):
-        return ladder
-    if is_classic and (facts.linear_quadratic or not size.is_factorisable):
-        return ladder
-    is_cheap = size.has_cheap_factors and size.dimension < 3
-    route = Route(Solver.CONTROL, Inverses.STEPS if is_cheap else Inverses.MULTIGRID)
-    is_patchy = facts.steps > 1 and matrices.observed < size.free * facts.steps / 2
-    is_crude = facts.sensors or is_patchy or matrices.stiff_observation
-    is_crude |= not facts.linear_quadratic
-    is_low = facts.thin_control or matrices.squared_cost
-    is_low |= facts.sensors and (matrices.stiff_control or matrices.observed <= _FEW_OBSERVED)
-    if facts.bounded_state:
-        is_low = facts.controls <= _FEW_CONTROLS
-    if is_crude and is_low and size.is_factorisable and not is_classic:
-        return replace(ladder, routes=(route, *ladder.routes))
-    return replace(ladder, detour=route)

@@ -16,6 +16,10 @@ class Choices:
     lifted: bool = False
     schur: Mapping[str, Callable[..., Any]] | None = None
 
+    @property
+    def is_for_homotopy(self) -> bool:
+        return self.preconditioner != "pk" or self.lifted or bool(self.schur)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Linearised:
@@ -23,13 +27,23 @@ class Linearised:
 
     admits_state_last: bool = False  # B A_f^-1 B^T is a definite weighted mass matrix
     same_element: bool = False  # state and control have the same nodes
-    regular: bool = True  # K is far from singular
     curved: bool = False  # the PDE adds to H_uu, or there is an H_fu
     stiff_control: bool = False  # H_ff holds derivatives, as of an H1 cost
     stiff_state: bool = False  # H_uu does
-    stiff_observation: bool = False  # the objective's own part of H_uu does
-    squared_cost: bool = False  # H_ff is that of a squared norm, A^T M^-1 A
-    observed: int = 0  # the entries of the state that the objective sees, at all steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class FormFacts:
+    """The kinds of term in the objective and the PDE."""
+
+    coefficient_field: bool = False  # K depends on a control that is a field
+    squared_cost: bool = False  # a control has a SquaredNorm
+    smoothing_cost: bool = False  # the objective holds a derivative in space of a control
+    stiff_observation: bool = False  # or of the state
+    linear_in_state: bool = False  # the objective is, as a compliance or a mean temperature
+    final_observation: bool = False  # there are several steps, and the objective sees the last
+    steady_controls: bool = False  # there are several steps, and no control varies in time
+    readings: int = 0  # of the state at points, over all steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,9 +59,12 @@ class Facts:
     plain_control: bool = True  # one steady field, whose cost is an integral
     thin_control: bool = False  # every control has fewer dimensions or steps than the state
     bounded_control: bool = False
+    boxed_control: bool = False  # every entry has both bounds
+    constant_controls: bool = False  # every control is a Constant
     bounded_state: bool = False  # a field of the state has bounds
     constraints: int = 0
     sensors: bool = False  # the objective reads the state at points
+    forms: FormFacts = FormFacts()
     multigrid: str = "BoomerAMG"
     options: Mapping[str, str | None] = field(default_factory=dict)  # the user's, for PETSc
     linearised: Linearised | None = None

@@ -20,7 +20,6 @@ class Solver(Enum):
     MINRES = "MINRES with P_k"
     DIAGONAL = "MINRES with P_D"
     SIGNED = "GMRES with signed P_k"
-    CONTROL = "CG on the control"
     DIRECT = "direct solves"
 
 
@@ -47,8 +46,6 @@ class Route:
     def name(self) -> str:
         """The words of `Step.solver`, of the progress table and of `explain`."""
         name = self.solver.value
-        if self.solver is Solver.CONTROL:
-            return name
         name += f" and {self.inverses.value}" if self.inverses.value else ""
         return f"CG around {name}" if self.nested else name
 
@@ -75,7 +72,6 @@ class Ladder:
     """
 
     routes: tuple[Route, ...]
-    detour: Route | None = None  # taken at the first failure, and left at the next
     # With a state bound or a system, the inverses are to blame for a slow solve. Otherwise, where
     # the Hessian is not convex, its convex model is.
     blames_inverses: bool = True
@@ -87,11 +83,10 @@ class Ladder:
     def price(self, convex: bool) -> float:
         """The price of the next route, in iterations of this one."""
         helps = convex or self.route.nested or self.blames_inverses
-        has_next = len(self.routes) > 1 and self.route.solver is not Solver.CONTROL
-        return self.routes[1].price if helps and has_next else inf
+        return self.routes[1].price if helps and len(self.routes) > 1 else inf
 
     def budget(self, rtol: float, convex: bool, impatient: bool = False) -> Budget:
-        if impatient or self.detour or self._may_nest(convex):
+        if impatient or self._may_nest(convex):
             most = _BEFORE_EASIER_SYSTEM
         else:
             most = _BEFORE_STURDIER_INVERSES if self._sturdier else _WITHOUT_REMEDY
@@ -107,10 +102,6 @@ class Ladder:
 
     def after_failure(self, convex: bool, impatient: bool = False) -> "Ladder | None":
         """None if there is no remedy."""
-        if self.route.solver is Solver.CONTROL:
-            return self.next()
-        if self.detour and not impatient:
-            return replace(self, routes=(self.detour, *self.routes), detour=None)
         if self._may_nest(convex):
             return self.nested()
         return replace(self, routes=self._sturdier) if self._sturdier and not impatient else None

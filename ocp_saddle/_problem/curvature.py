@@ -114,7 +114,7 @@ class Curvature:
         """
         nodes, diagonal = self._nodes, diagonal_of(matrix)
         rounding = 1e-13 * total(nodes.comm, np.abs(diagonal)) / matrix.getSize()[0]
-        if nodes.coupled:
+        if nodes.coupled or not is_exact(matrix):  # a squared norm has row sums of either sign
             if total(nodes.comm, diagonal < -rounding):
                 return False
             with Scope() as scope:

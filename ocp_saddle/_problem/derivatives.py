@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -31,6 +32,32 @@ from .rows import RowSizes
 _ROUNDING = 1e-12  # relative, between two assemblies of one form. More would alter the system
 
 _CANCELLING = 0.4  # of a row's terms that is left on a long wave: a mass matrix leaves more
+
+
+class Jacobians(NamedTuple):
+    """The PDE's derivatives by state and control, as in `Linearisation`."""
+
+    K: PETSc.Mat
+    B: PETSc.Mat
+    diagonal: Array | None  # of K, in the rows of constraints and of Dirichlet controls
+    operators: list[PETSc.Mat]  # of each step by its own state, unweighted and with all rows
+
+
+class Hessian(NamedTuple):
+    """Second derivatives by control and state. None is a block of zeros."""
+
+    ff: PETSc.Mat | None
+    fu: PETSc.Mat | None
+    uu: PETSc.Mat | None
+
+    def add_product(self, df: Array, du: Array, by_f: Array, by_u: Array) -> None:
+        if self.ff is not None:
+            by_f += times(self.ff, df)
+        if self.uu is not None:
+            by_u += times(self.uu, du)
+        if self.fu is not None:
+            by_f += times(self.fu, du)
+            by_u += times(self.fu, df, transpose=True)
 
 
 @dataclass
@@ -99,10 +126,8 @@ class Linearisation:
         return np.sqrt(of_cross * times(self._B_squared, weights, transpose=True))
 
     def hessian_times(self, df: Array, du: Array) -> tuple[Array, Array]:
-        by_f, by_u = times(self.H_ff.exact, df), times(self.H_uu.exact, du)
-        if self.H_fu is not None:
-            by_f += times(self.H_fu, du)
-            by_u += times(self.H_fu, df, transpose=True)
+        by_f, by_u = np.zeros(len(df)), np.zeros(len(du))
+        Hessian(self.H_ff.exact, self.H_fu, self.H_uu.exact).add_product(df, du, by_f, by_u)
         return by_f, by_u
 
     def gradient_change(self, df: Array, du: Array) -> Fields:

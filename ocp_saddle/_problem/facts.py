@@ -4,19 +4,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.algebra import total
-from .._base.explicit import is_exact
 from .._plan.facts import Facts, Linearised
 from .._plan.limits import Size
 from ..linalg import amg_backend
 from .derivatives import Linearisation
+from .held import NO_BOUND
 from .protocol import Problem
-from .scales import Scales
 
 
 def facts_of(problem: Problem) -> Facts:
     """The facts that need no matrix of the PDE."""
     control, state = problem.control, problem.state
     has_bound = np.isfinite(state.lower) | np.isfinite(state.upper)
+    has_box = control.upper - control.lower < NO_BOUND
     is_one_field = control.layout.plain and not control.layout.parts[0].numbers
     return Facts(
         size=Size.of(state),
@@ -31,6 +31,9 @@ def facts_of(problem: Problem) -> Facts:
             for part in control.layout.parts
         ),
         bounded_control=control.bounded,
+        boxed_control=total(state.comm, control.free & ~has_box) == 0,
+        constant_controls=all(part.numbers for part in control.layout.parts),
+        forms=problem.form_facts,
         bounded_state=total(state.comm, has_bound & ~state.border) > 0,
         constraints=int(total(state.comm, state.border)),
         sensors=state.sensors,
@@ -39,18 +42,14 @@ def facts_of(problem: Problem) -> Facts:
     )
 
 
-def linearised_facts(derivatives: Linearisation, scales: Scales) -> Linearised:
+def linearised_facts(derivatives: Linearisation) -> Linearised:
     H_ff, H_uu = derivatives.H_ff, derivatives.H_uu
     return Linearised(
         admits_state_last=admits_state_last(derivatives),
         same_element=derivatives.same_element,
-        regular=scales.regular,
         curved=H_uu.without_pde is not H_uu or derivatives.H_fu is not None,
         stiff_control=H_ff.stiff,
         stiff_state=H_uu.stiff,
-        stiff_observation=H_uu.without_pde.stiff,
-        squared_cost=not is_exact(H_ff.exact),
-        observed=int(total(derivatives.state.comm, H_uu.without_pde.diagonal > 0)),
     )
 
 

@@ -9,6 +9,7 @@ from .._base.algebra import Array, total
 from .._base.fields import Evaluation, Fields, Nodes
 from .._pde.newton import Equation
 from .._pde.solver import PdeSolver
+from .._plan.facts import FormFacts
 from .derivatives import Linearisation
 from .scales import Response
 
@@ -18,6 +19,7 @@ class Problem(Protocol):
 
     control: Nodes
     state: Nodes
+    form_facts: FormFacts
     response: Response | None  # if it is known already
 
     @property

@@ -12,14 +12,12 @@ from .._problem.derivatives import Linearisation
 def describe(plan: StepPlan, derivatives: Linearisation, replaced: Container[str]) -> list[str]:
     first, *later = plan.ladder.routes
     lines = [f"Each step: {plan.describe(first)}"]
-    if plan.ladder.detour:
-        lines.append(f"  at the first failure: {plan.ladder.detour.name}")
     for route in later:
         cause = f"wastes over {route.price:.0f} iterations" if isfinite(route.price) else "fails"
         lines.append(f"  if that {cause}: {plan.describe(route)}")
     if not derivatives.evidently_convex:
         lines.append("  where the Hessian is far from convex: CG around solves with a convex model")
-    if first.solver in (Solver.CONTROL, Solver.DIRECT):
+    if first.solver is Solver.DIRECT:
         return lines
     lines.append(f"Block order: {plan.order.value}")
     for name, (exact, approximation) in _blocks(plan, derivatives).items():

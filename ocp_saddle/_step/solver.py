@@ -1,6 +1,7 @@
 """Solves the linear systems of the steps, and walks down the plan's ladder when a route fails."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from .methods.direct import Direct
 from .methods.method import StepMethod
 from .methods.minres import Minres
 from .methods.nested import Nested
-from .methods.reduced import Reduced
 from .methods.signed import Signed
 from .orders.orders import Replacements
 from .system import Context, StepSystem
@@ -27,7 +27,6 @@ _METHODS: dict[Solver, type[StepMethod]] = {
     Solver.MINRES: Minres,
     Solver.DIAGONAL: Minres,
     Solver.SIGNED: Signed,
-    Solver.CONTROL: Reduced,
     Solver.DIRECT: Direct,
 }
 
@@ -73,21 +72,18 @@ class StepSolver(Scope):
     @property
     def nested(self) -> bool:
         """Whether `solve` runs conjugate gradients, which find negative curvature themselves."""
-        return self._has_convex_model or self.route.solver is Solver.CONTROL
+        return self.route.nested and not self._is_convex
 
     @property
     def _is_convex(self) -> bool:
         return self._step.derivatives.evidently_convex
 
-    @property
-    def _has_convex_model(self) -> bool:
-        return self.route.nested and not (self._is_convex or self.route.solver is Solver.CONTROL)
-
     def damping_for(
         self, derivatives: Linearisation, scales: Scales, lam: float, active: ActiveSet
     ) -> Damping:
         damping = Damping.at(lam, scales, active.u != 0)
-        return _METHODS[self.route.solver].damping(damping, self.plan.order)
+        # Where the state comes last the control needs none, and S_1 then stays a mass matrix.
+        return replace(damping, f=np.zeros_like(damping.f)) if self.state_last else damping
 
     def prepare(
         self, derivatives: Linearisation, scales: Scales, damping: Damping, active: ActiveSet
@@ -110,7 +106,7 @@ class StepSolver(Scope):
     def _rebuild(self) -> None:
         self.release()
         step, self._wasted = self._step, 0.0
-        if self._has_convex_model:
+        if self.nested:
             step = step._replace(derivatives=step.derivatives.convexified(self._scope, 1.0))
         self._system = StepSystem(StepBlocks(self._scope, *step), self.route, self._context)
 
@@ -155,7 +151,7 @@ class StepSolver(Scope):
 
     def _make_method(self) -> StepMethod:
         method = self._scope.own(_METHODS[self.route.solver](self.system))
-        return Nested(method, self._step.derivatives) if self._has_convex_model else method
+        return Nested(method, self._step.derivatives) if self.nested else method
 
     def _turn_if_slow(self) -> bool:
         if is_slow := self._wasted > self._ladder.price(self._is_convex):
@@ -169,7 +165,7 @@ class StepSolver(Scope):
 
 
 def _change(old: Route, new: Route) -> str:
-    if new.solver is not old.solver or new.inverses is old.inverses:
+    if new.inverses is old.inverses:
         return f"the steps are solved by {new.name}"
     return {
         Inverses.STEPS: "the operator of each step is factorised",

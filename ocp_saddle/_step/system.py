@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -46,7 +45,6 @@ class Context:
     replacements: Replacements
     stop_requested: Callable[[], str | None]
     last_match: LastMatch = field(default_factory=LastMatch)
-    kept: dict[type, Any] = field(default_factory=dict)  # by a method, for its next system
 
 
 class StepSystem:
@@ -62,8 +60,7 @@ class StepSystem:
     def _effort(self) -> Effort:
         if self.route.solver is Solver.DIRECT:
             return Effort(factorise_operator=True)
-        is_planned = self.route.solver is not Solver.CONTROL
-        return _EFFORTS.get(self.route.inverses, Effort()) if is_planned else Effort()
+        return _EFFORTS.get(self.route.inverses, Effort())
 
     def inverses(self) -> list[linalg.Inverse]:
         """Of the Schur complements, in the system's order."""

@@ -15,6 +15,7 @@ class Verdict(NamedTuple):
 
     error: type[ConvergenceError]
     reason: str
+    from_start: bool = False  # the next method begins where this one did, and not where it ended
 
 
 class Report(NamedTuple):
@@ -23,6 +24,7 @@ class Report(NamedTuple):
     x: Fields
     multipliers: tuple[Array, Array]  # assembled, of control and state
     residual: float
+    is_certified: bool = True  # if it has converged. A layout may end on its gap alone
 
 
 class Method(Protocol[R_co]):

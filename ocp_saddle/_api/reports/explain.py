@@ -4,7 +4,7 @@ from ..._base.algebra import Scope
 from ..._discrete.forms.statement import Statement
 from ..._discrete.model.model import Model
 from ...linalg._options import options
-from ..running.methods import STARTS, planned_methods
+from ..running.methods import STARTS, plan_for
 from ..running.task import Task
 from ..settings import Settings
 from .findings import findings
@@ -17,7 +17,7 @@ def explain(statement: Statement, settings: Settings) -> str:
         Model(statement) as model,
         Scope() as scope,
     ):
-        first, *others = planned_methods(model, settings)
+        first, *others = plan_for(model, settings).methods
         method = STARTS[first](Task(model, settings), scope)
         lines = [f"{'Linear-quadratic' if model.linear_quadratic else 'Nonlinear'} problem"]
         for name, nodes in (("control f", model.control), ("state u", model.state)):

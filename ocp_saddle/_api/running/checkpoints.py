@@ -31,14 +31,15 @@ class Checkpoints:
         scalars = {"lambda": lam, "level": self._level}
         if ending is not None and ending.converged:
             scalars |= {"residual": ending.residual, "optimal": int(ending.status == "optimal")}
+        if restart.first_objective is not None:
+            scalars["first objective"] = restart.first_objective
         checkpoint.save(self._path, restart.fields, scalars, self._fingerprint, self._mesh)
         self._last_saved = time.perf_counter()
 
     def load(self) -> Restart:
         restart = Restart.empty(self._model.statement)
-        restart.lam = checkpoint.load(self._path, restart.fields, self._fingerprint, self._mesh)[
-            "lambda"
-        ]
+        scalars = checkpoint.load(self._path, restart.fields, self._fingerprint, self._mesh)
+        restart.lam, restart.first_objective = scalars["lambda"], scalars.get("first objective")
         return restart
 
 
@@ -50,6 +51,7 @@ def stored_result(statement: Statement, path: str | PathLike[str]) -> tuple[Resu
         is_same = checkpoint.has_fingerprint(path, fingerprint(model), mesh.comm)
         converged = is_same and "residual" in scalars
         restart.lam = scalars["lambda"] if is_same and not converged else None
+        restart.first_objective = scalars.get("first objective")
         start, arrangement = restart.iterate(model), model.arrangement
         # The start obeys the present bounds and Dirichlet data, which the stored fields need not.
         controls = [restart.control(i, mesh.comm) for i in range(arrangement.control_count)]

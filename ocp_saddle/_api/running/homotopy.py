@@ -20,6 +20,7 @@ from .task import Task
 class HomotopyMethod(Homotopy):
     def __init__(self, task: Task, scope: Scope) -> None:
         self._task, model, restart = task, task.model, task.restart
+        self.model = model
         start = first_iterate(model, restart)
         kind: Start = "cold" if restart is None else "refined" if restart.refined else "changed"
         kind = "paper" if task.settings.lifted else kind
@@ -51,7 +52,7 @@ class HomotopyMethod(Homotopy):
 
     def _solver_at(self, point: Point) -> StepSolver:
         settings, facts = self._task.settings, facts_of(self._task.model)
-        matrices = linearised_facts(point.derivatives, point.scales)
+        matrices = linearised_facts(point.derivatives)
         is_scalar = facts.plain_state and point.derivatives.control.layout.plain
         if settings.lifted and not (is_scalar and matrices.admits_state_last):
             raise InputError(
@@ -81,4 +82,5 @@ class HomotopyMethod(Homotopy):
         ]
 
     def restart(self) -> Restart:
-        return Restart.of(self._task.model, self.iterate, None if self.finished else self.lam)
+        at, lam = self.iterate, None if self.finished else self.lam
+        return Restart.of(self._task.model, at.x, at.nu, at.active, lam)

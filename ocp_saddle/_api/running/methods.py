@@ -1,20 +1,30 @@
 """The outer methods, by the names that the plan gives them."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from ..._base.algebra import Scope
 from ..._discrete.model.model import Model
-from ..._plan.choose import plan
+from ..._plan.choose import Plan, plan
 from ..._problem.facts import facts_of
 from ..._verdict.method import Method
 from ..settings import Settings
 from .homotopy import HomotopyMethod
+from .reduced import ReducedMethod
 from .restart import Restart
 from .task import Task
 
+
+class ModelMethod(Method[Restart], Protocol):
+    model: Model  # whose arrays the method reports: the task's, or one with added unknowns
+
+
 # The scope owns what the method makes, and is closed before another method starts.
-STARTS: dict[str, Callable[[Task, Scope], Method[Restart]]] = {"homotopy": HomotopyMethod}
+STARTS: dict[str, Callable[[Task, Scope], ModelMethod]] = {
+    "homotopy": HomotopyMethod,
+    "reduced": ReducedMethod,
+}
 
 
-def planned_methods(model: Model, settings: Settings) -> tuple[str, ...]:
-    return plan(facts_of(model), settings).methods
+def plan_for(model: Model, settings: Settings) -> Plan:
+    return plan(facts_of(model), settings)

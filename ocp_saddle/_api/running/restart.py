@@ -38,6 +38,7 @@ class Restart:
     times: Array | None
     lam: float | None = None
     refined: bool = False
+    first_objective: float | None = None  # of a layout, whose gap is measured by its fall
 
     @classmethod
     def empty(cls, statement: Statement) -> "Restart":
@@ -55,20 +56,23 @@ class Restart:
         return cls(fields, statement.time and statement.time.grid)
 
     @classmethod
-    def of(cls, model: Model, iterate: Iterate, lam: float | None) -> "Restart":
-        restart, arrangement, x = cls.empty(model.statement), model.arrangement, iterate.x
+    def of(
+        cls, model: Model, x: Fields, nu: Array, active: ActiveSet, lam: float | None
+    ) -> "Restart":
+        """`nu` is the state's multiplier, assembled."""
+        restart, arrangement = cls.empty(model.statement), model.arrangement
         restart.lam, values = lam, {}
         for index, rows in enumerate(arrangement.controls_of(x.f)):
             values[_control_name(index)] = rows
-            values[f"{_control_name(index)}_active"] = control_sides(model, iterate.active.f, index)
+            values[f"{_control_name(index)}_active"] = control_sides(model, active.f, index)
         unit = arrangement.unit_of_entries(STATE)
         adjoint = x.p * model.equations.inner * arrangement.unit_of_entries(ADJOINT)
-        on_state = (x.u * unit, adjoint, iterate.nu / unit / model.state.lumped, iterate.active.u)
+        on_state = (x.u * unit, adjoint, nu / unit / model.state.lumped, active.u)
         values |= {
             n: arrangement.state.by_step(v, 0) for n, v in zip(_ON_STATE, on_state, strict=True)
         }
         count = len(model.statement.constraints)
-        for name, whole in zip(_ON_CONSTRAINTS, (iterate.nu / unit, iterate.active.u), strict=True):
+        for name, whole in zip(_ON_CONSTRAINTS, (nu / unit, active.u), strict=True):
             values[name] = arrangement.border(whole)[:count]
         for name, stored in restart.fields.items():
             stored.values[:] = (
@@ -80,6 +84,11 @@ class Restart:
         """This rank's entries, with a row for each step."""
         space, values = self.fields[_control_name(index)]
         return values if space is not None or comm.rank == 0 else values[:, :0]
+
+    def prices(self) -> Array:
+        """Of the user's constraints."""
+        stored = self.fields.get(_ON_CONSTRAINTS[0])
+        return np.zeros(0) if stored is None else stored.values[0]
 
     def _own(self, model: Model, name: str) -> Array:
         space, values = self.fields[name]

@@ -20,7 +20,7 @@ from ..result import Result
 from ..settings import Settings
 from .checkpoints import Checkpoints
 from .fields import leave_in_unknowns, result_fields
-from .methods import STARTS, planned_methods
+from .methods import STARTS, plan_for
 from .outcome import Outcome
 from .restart import Restart
 from .task import Task
@@ -96,18 +96,23 @@ class _Run(ExitStack):
 
     def _try_methods(self, restart: Restart | None) -> Verdict | None:
         """A method that fails, but finds no fault with the problem, hands its point to the next."""
-        first, *others = planned_methods(self._model, self._settings)
+        plan, most = plan_for(self._model, self._settings), self._settings.max_outer
+        first, *others = plan.methods
+        self._most_steps = plan.most_steps if most is None else most
         verdict = self._run(first, restart)
         for name in others:
-            if verdict is None or verdict.error is not ConvergenceError or self._is_spent:
+            is_final = self._is_spent and (most is not None or plan.reduced.separable)
+            if verdict is None or verdict.error is not ConvergenceError or is_final:
                 break
             self._notes += [*self._method.notes, f"{verdict.reason}, so method={name!r} took over"]
-            verdict = self._run(name, replace(self._method.restart(), lam=None))
+            self._most_steps += len(self._history) * (most is None)
+            start = restart if verdict.from_start else self._method.restart()
+            verdict = self._run(name, start and replace(start, lam=None))
         return verdict
 
     @property
     def _is_spent(self) -> bool:
-        return len(self._history) >= self._settings.max_outer
+        return len(self._history) >= self._most_steps
 
     def _run(self, name: str, restart: Restart | None) -> Verdict | None:
         settings, state = self._settings, self._model.state
@@ -119,7 +124,7 @@ class _Run(ExitStack):
             if verdict := method.diagnose():
                 return verdict
             if self._is_spent:
-                reason = f"max_outer = {settings.max_outer} steps were taken"
+                reason = f"max_outer = {self._most_steps} steps were taken"
                 return Verdict(ConvergenceError, reason)
             if signal := self._stop_requested():
                 raise Interrupted(signal)
@@ -130,7 +135,7 @@ class _Run(ExitStack):
         return None
 
     def _result(self, verdict: Verdict | None) -> Result:
-        model, report = self._model, self._method.report()
+        model, report = self._method.model, self._method.report()
         residual = f"residual {report.residual:.1e}"
         return Result(
             converged=verdict is None,
@@ -144,7 +149,7 @@ class _Run(ExitStack):
             history=self._history,
             notes=list(dict.fromkeys([*self._notes, *self._method.notes])),
             method=self._name,
-            short_of_rtol=report.residual > self._settings.rtol,
+            short_of_rtol=report.residual > self._settings.rtol or not report.is_certified,
             seconds=time.perf_counter() - self._began,
             **result_fields(model, report.x, report.multipliers),
         )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..._base.algebra import Array, Scope, filtered, from_csr, scale
+from ..._base.parallel import on_any_rank
 from ..compat.fem import assemble_matrix, is_scalar
 from ..input.clock import Clock
 from ..input.unknowns import Slot, Unknowns, all_values
@@ -32,6 +33,13 @@ class Block(NamedTuple):
     stand_in: PETSc.Mat | None = None  # if the matrix is a shell
 
 
+class Identity(NamedTuple):
+    """Matrices with one `place` share their storage. An equal `version` means equal entries."""
+
+    place: Hashable
+    version: Hashable | None  # None if the entries may differ at each assembly
+
+
 class _Kept(NamedTuple):
     matrix: PETSc.Mat
     rows: Slot | None
@@ -45,8 +53,19 @@ class Assembler(Scope):
     on rank 0.
     """
 
-    def __init__(self, unknowns: Unknowns, clock: Clock, mass: fem.Form) -> None:
+    def __init__(
+        self, unknowns: Unknowns, clock: Clock, mass: fem.Form, steady: Sequence[bool] = ()
+    ) -> None:
+        """`steady` says for each control whether it is the same at all steps."""
         super().__init__()
+        self._steady = {
+            slot: np.zeros(0)  # the values that were written last
+            for slot in unknowns.slots
+            if steady and slot.control is not None and steady[slot.control]
+        }
+        self._changes = dict.fromkeys(self._steady, 0)  # how often those values have changed
+        self._reads: dict[Compiled, list[Slot]] = {}
+        self._versions: dict[Hashable, Hashable] = {}  # of the kept matrices
         self.unknowns, self.clock, self._mass_form = unknowns, clock, mass
         self.comm: MPI.Comm = unknowns.mesh.comm
         self._kept: dict[Hashable, _Kept] = {}
@@ -61,8 +80,14 @@ class Assembler(Scope):
         for slot in unknowns.controls:
             if self._like_state and is_scalar(slot.space) and same_numbering(slot.space, space):
                 self._like_state.append(slot.space)
-        for values in (all_values(slot.given) for slot in (*unknowns.controls, unknowns.state)):
-            self.callback(np.copyto, values, values.copy())
+        given = (all_values(slot.given) for slot in (*unknowns.controls, unknowns.state))
+        self._given = [(values, values.copy()) for values in given]
+        self.callback(self.restore)
+
+    def restore(self) -> None:
+        """Put the user's values back into the state and the controls."""
+        for values, given in self._given:
+            np.copyto(values, given)
 
     def _destroy_kept(self) -> None:
         for kept in self._kept.values():
@@ -103,11 +128,16 @@ class Assembler(Scope):
 
     def write(self, slot: Slot, values: Array) -> None:
         if slot.is_constant:
-            numbers = self.comm.bcast(values)
-            slot.function.x.array.reshape(-1, len(numbers))[:] = numbers
+            values = self.comm.bcast(values) if self.comm.size > 1 else values
+            slot.function.x.array.reshape(-1, len(values))[:] = values
         else:
             unit = self._unit(slot)
             write(slot.function, values if unit is None else values * unit)
+        if slot in self._steady:
+            differs = not np.array_equal(values, self._steady[slot])
+            if differs if slot.is_constant else on_any_rank(self.comm, differs):
+                self._steady[slot] = values.copy()
+                self._changes[slot] += 1
 
     def scalar(self, form: fem.Form) -> float:
         return float(self.comm.allreduce(fem.assemble_scalar(form)))
@@ -134,20 +164,32 @@ class Assembler(Scope):
             self._kept[key] = _Kept(self._in_units(make(), rows, columns), rows, columns)
         return self._kept[key].matrix
 
+    def reads(self, derivative: Compiled) -> list[Slot]:
+        """The unknowns that it depends on."""
+        if derivative not in self._reads:
+            slots = (*self.unknowns.slots, self.unknowns.adjoint)
+            data = {id(x) for x in derivative.data}
+            self._reads[derivative] = [slot for slot in slots if id(slot.function) in data]
+        return self._reads[derivative]
+
+    def identity(self, derivative: Compiled) -> Identity:
+        """Of its matrix at the current step and point."""
+        slots = self.reads(derivative)
+        if not all(slot in self._steady for slot in slots):
+            return Identity((derivative, self.clock.step), None)
+        version = tuple(self._changes[slot] for slot in slots)
+        return Identity((derivative, self.clock.key(derivative.data)), version)
+
     def matrix(self, derivative: Compiled) -> PETSc.Mat:
-        """A constant one is shared by all steps with the same data. Any other is assembled into
-        the storage of its step."""
+        """One that depends on steady controls alone is shared by all steps with the same data.
+        Any other is assembled into the storage of its step."""
         rows, columns = derivative.rows, derivative.columns
-        key = (
-            derivative,
-            self.clock.key(derivative.data) if derivative.constant else self.clock.step,
-        )
-        if key in self._kept and not derivative.constant:
-            if not any(slot is not None and slot.is_constant for slot in (rows, columns)):
-                matrix = assemble_matrix(derivative.form, self._kept[key].matrix)
-                return self._in_units(matrix, rows, columns)
-            self._kept.pop(key).matrix.destroy()
-        return self.kept(key, rows, columns, lambda: self._new_matrix(derivative))
+        key, version = self.identity(derivative)
+        before, self._versions[key] = self._versions.get(key), version
+        if key in self._kept and (version is None or version != before):
+            matrix = self._assembled(derivative, self._kept[key].matrix)
+            return self._in_units(matrix, rows, columns)
+        return self.kept(key, rows, columns, lambda: self._assembled(derivative))
 
     def block(self, derivative: Compiled, scope: Scope | None = None) -> Block:
         """With a `scope`, what `matrix` has returned stays as it is, unless it is constant."""
@@ -156,21 +198,39 @@ class Assembler(Scope):
         if scope is None or derivative.constant:
             matrix = self.matrix(derivative)
         else:
-            matrix = scope.own(self._in_units(self._new_matrix(derivative), rows, columns))
+            matrix = scope.own(self._in_units(self._assembled(derivative), rows, columns))
         return Block(rows, columns, matrix, derivative.constant, derivative.everywhere)
 
-    def _new_matrix(self, derivative: Compiled) -> PETSc.Mat:
+    def _assembled(self, derivative: Compiled, result: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Into a new matrix, or over an earlier `result`."""
+        rows, columns = derivative.rows, derivative.columns
+        sums = [self._summation(s) if s and s.is_constant else None for s in (rows, columns)]
+        if sums == [None, None]:
+            return self._by_cells(derivative, result)
+        # A Constant's rows and columns are the sums of those of all cells.
+        matrix = self._stage(derivative, "cells", partial(self._by_cells, derivative))
+        if sums[0] is None:
+            return matrix.matMult(sums[1], result)
+        if sums[1] is not None:
+            matrix = self._stage(derivative, "columns", partial(matrix.matMult, sums[1]))
+        return sums[0].transposeMatMult(matrix, result)
+
+    def _stage(self, derivative: Compiled, name: str, make: Callable[..., PETSc.Mat]) -> PETSc.Mat:
+        """Work space that all steps share. PETSc repeats a product only with the same factors."""
+        if (key := (derivative, name)) in self._kept:
+            return make(self._kept[key].matrix)
+        return self.kept(key, None, None, lambda: make(None))
+
+    def _by_cells(self, derivative: Compiled, result: PETSc.Mat | None) -> PETSc.Mat:
         """A sparsity pattern costs about as much as assembly, so take the mass's where it fits."""
+        if result is not None:
+            return assemble_matrix(derivative.form, result)
         alike = all(any(V is W for W in self._like_state) for V in derivative.spaces)
         fits = alike and derivative.everywhere and not derivative.across_facets
         matrix = assemble_matrix(derivative.form, self.mass.duplicate() if fits else None)
-        if derivative.constant and not all(map(is_scalar, derivative.spaces)):
-            matrix = _lean(matrix)
-        with Scope() as scope:
-            if derivative.columns is not None and derivative.columns.is_constant:
-                matrix = scope.own(matrix).matMult(self._summation(derivative.columns))
-            if derivative.rows is not None and derivative.rows.is_constant:
-                matrix = self._summation(derivative.rows).transposeMatMult(scope.own(matrix))
+        of_constant = any(s and s.is_constant for s in (derivative.rows, derivative.columns))
+        if derivative.constant and not of_constant and not all(map(is_scalar, derivative.spaces)):
+            return _lean(matrix)
         return matrix
 
     def _summation(self, slot: Slot) -> PETSc.Mat:

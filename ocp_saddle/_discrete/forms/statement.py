@@ -70,6 +70,12 @@ class Statement:
         self.forms = OptimalityForms(
             terms, pde, functionals, unknowns, time, self.dirichlet_controls
         )
+        sources = [source.data.sources for source in map(source_of, conditions) if source]
+        given = terminals([pde, [inputs_of(term) for term, _ in terms], sources, initial])
+        set_by_steps = (
+            [] if time is None else [time.t, time.tau, *time.series_of, *time.twins.values()]
+        )
+        self._data = [x for x in given if not (unknowns.holds(x) or appears_in(set_by_steps, x))]
         acts = any(op.columns and op.columns.control is not None for op in self.forms.operators)
         acts = acts or bool(self.dirichlet_controls) or self.initial_control is not None
         if not (acts or pde_alone):
@@ -78,6 +84,10 @@ class Statement:
     @property
     def steps(self) -> int:
         return 1 if self.time is None else len(self.time.lengths)
+
+    def data_values(self) -> list[np.ndarray]:
+        """Copies of what the Functions and Constants hold that are data to objective and PDE."""
+        return [all_values(x).copy() for x in self._data]
 
     def _read_controls(self, given: list[Any], initial: Any) -> None:
         if self.time is None and any(isinstance(entry, Steady) for entry in given):

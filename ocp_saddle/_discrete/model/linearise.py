@@ -2,11 +2,11 @@
 
 from petsc4py import PETSc
 
-from ..._base.algebra import Scope, is_symmetric
+from ..._base.algebra import Array, Scope, is_symmetric
 from ..._base.fields import Fields, Nodes
 from ..._base.tiles import Tiling
 from ..._problem.curvature import Curvature
-from ..._problem.derivatives import Linearisation
+from ..._problem.derivatives import Hessian, Jacobians, Linearisation
 from ..analysis.added_unknowns import Structure
 from ..forms.assembly import Assembler
 from ..forms.optimality import OptimalityForms
@@ -54,17 +54,10 @@ class Lineariser(Scope):
         of_pde, of_objective, of_rest = (Tiles(self._arrangement) for _ in range(3))
         gradients = [self._arrangement.zeros() for _ in self._constraints]
         multipliers = self._equations.constraint_weights(point)
-        for step in self._arrangement.visit(point):
+        for _ in self._arrangement.visit(point):
             self._add_jacobians(of_pde, gradients, None)
-            for weight, term in forms.objective.weighted(at):
-                for block in term.hessian(at):
-                    of_objective.add(block, step, weight, mirror=True)
-            for derivative in forms.of_pde.second:
-                of_rest.add(at.block(derivative), step, at.clock.weight(), mirror=True)
-            for constraint, multiplier in zip(self._constraints, multipliers, strict=True):
-                for weight, term in constraint.functional.weighted(at):
-                    for block in term.hessian(at):
-                        of_rest.add(block, step, weight * multiplier, mirror=True)
+            self._add_objective(of_objective)
+            self._add_rest(of_rest, multipliers)
         K, B = (self._equations.jacobian(scope, x, of_pde, gradients) for x in (STATE, CONTROL))
         if last is not None and forms.linear_pde:
             diagonal, symmetric = last.K_diagonal, last.symmetric
@@ -77,8 +70,8 @@ class Lineariser(Scope):
             *self._nodes,
             K,
             B,
-            self._curvature(CONTROL, of_objective, of_rest, None),
-            self._curvature(STATE, of_objective, of_rest, self._laplace),
+            self._curvature(scope, CONTROL, of_objective, of_rest, None),
+            self._curvature(scope, STATE, of_objective, of_rest, self._laplace),
             composed(scope, at.comm, layouts, [Tiling(tuple(cross))]) if cross else None,
             diagonal,
             symmetric,
@@ -87,6 +80,53 @@ class Lineariser(Scope):
             self._extent,
         )
         return self.last
+
+    def jacobians(self, point: Fields, scope: Scope) -> Jacobians:
+        """For `scope` to own. They overwrite those of any other point."""
+        tiles, operators = Tiles(self._arrangement), []
+        gradients = [self._arrangement.zeros() for _ in self._constraints]
+        for _ in self._arrangement.visit(point):
+            operators.append(self._add_jacobians(tiles, gradients, None))
+        K, B = (self._equations.jacobian(scope, x, tiles, gradients) for x in (STATE, CONTROL))
+        return Jacobians(K, B, self._equations.diagonal, operators)
+
+    def objective_hessian(self, point: Fields, scope: Scope) -> tuple[Hessian, Curvature]:
+        """And its block of the controls, with a convex model. Likewise."""
+        tiles, none = Tiles(self._arrangement), Tiles(self._arrangement)
+        self._at.latest.close()
+        self._at.remembered.clear()
+        for _ in self._arrangement.visit(point):
+            self._add_objective(tiles)
+        return self._hessian(tiles, scope), self._curvature(scope, CONTROL, tiles, none, None)
+
+    def pde_hessian(self, point: Fields, scope: Scope) -> Hessian:
+        """Of the PDE and the constraints, weighted by the adjoint. Likewise."""
+        tiles, multipliers = Tiles(self._arrangement), self._equations.constraint_weights(point)
+        for _ in self._arrangement.visit(point):
+            self._add_rest(tiles, multipliers)
+        return self._hessian(tiles, scope)
+
+    def _hessian(self, tiles: Tiles, scope: Scope) -> Hessian:
+        def block(rows: int, columns: int) -> PETSc.Mat | None:
+            layouts = (self._arrangement.layouts[rows], self._arrangement.layouts[columns])
+            own = tuple(tiles.of[rows, columns])
+            return composed(scope, self._at.comm, layouts, [Tiling(own)]) if own else None
+
+        return Hessian(block(CONTROL, CONTROL), block(CONTROL, STATE), block(STATE, STATE))
+
+    def _add_objective(self, tiles: Tiles) -> None:
+        for weight, term in self._forms.objective.weighted(self._at):
+            for block in term.hessian(self._at):
+                tiles.add(block, self._at.clock.step, weight, mirror=True)
+
+    def _add_rest(self, tiles: Tiles, multipliers: Array) -> None:
+        at = self._at
+        for derivative in self._forms.of_pde.second:
+            tiles.add(at.block(derivative), at.clock.step, at.clock.weight(), mirror=True)
+        for constraint, multiplier in zip(self._constraints, multipliers, strict=True):
+            for weight, term in constraint.functional.weighted(at):
+                for block in term.hessian(at):
+                    tiles.add(block, at.clock.step, weight * multiplier, mirror=True)
 
     def state_operator(self, point: Fields, scope: Scope) -> PETSc.Mat:
         """K, for `scope` to own. The last linearisation stays as it is."""
@@ -98,17 +138,28 @@ class Lineariser(Scope):
             self._add_jacobians(tiles, gradients, scope)
         return self._equations.jacobian(scope, STATE, tiles, gradients)
 
-    def _add_jacobians(self, tiles: Tiles, gradients: list[Fields], scope: Scope | None) -> None:
-        """With a `scope`, only those by the state, and in new matrices."""
+    def _add_jacobians(
+        self, tiles: Tiles, gradients: list[Fields], scope: Scope | None
+    ) -> PETSc.Mat:
+        """Returns the one by this step's state. With a `scope`, only those by states are added,
+        in new matrices."""
         at = self._at
         for operator in self._forms.operators:
             if scope is None or (operator.columns and operator.columns.control is None):
-                tiles.add(at.block(operator, scope), at.clock.step, at.clock.weight())
+                tiles.add(block := at.block(operator, scope), at.clock.step, at.clock.weight())
+                if operator.columns is at.unknowns.state:
+                    own = block.matrix
         for constraint, gradient in zip(self._constraints, gradients, strict=True):
             constraint.functional.add_gradient(at, self._arrangement.add, gradient, 1.0)
+        return own
 
     def _curvature(
-        self, block: int, of_objective: Tiles, of_rest: Tiles, laplace: PETSc.Mat | None
+        self,
+        scope: Scope,
+        block: int,
+        of_objective: Tiles,
+        of_rest: Tiles,
+        laplace: PETSc.Mat | None,
     ) -> Curvature:
         """With the whole diagonal in its sparsity pattern, since the steps add to that."""
         nodes, place = self._nodes[block], (block, block)
@@ -116,7 +167,7 @@ class Lineariser(Scope):
         def summed(*collections: Tiles) -> PETSc.Mat:
             tiles = tuple(tile for tiles in collections for tile in tiles.of[place])
             return composed(
-                self._scope,
+                scope,
                 nodes.comm,
                 (nodes.layout, nodes.layout),
                 [Tiling(tiles)],
@@ -125,4 +176,4 @@ class Lineariser(Scope):
 
         own = summed(of_objective)
         exact = summed(of_objective, of_rest) if of_rest.of[place] else own
-        return Curvature(self._scope, nodes, exact, own, place not in of_objective.varying, laplace)
+        return Curvature(scope, nodes, exact, own, place not in of_objective.varying, laplace)

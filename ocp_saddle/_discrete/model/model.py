@@ -1,6 +1,7 @@
 """The discrete problem during one solve: the loop's `Problem`."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -10,10 +11,12 @@ from ..._base.algebra import Array, Scope, dot, log_stage, times
 from ..._base.fields import Evaluation, Fields
 from ..._base.tiles import Tile, Tiling
 from ..._pde.solver import PdeSolver
-from ..._problem.derivatives import Linearisation
+from ..._problem.curvature import Curvature
+from ..._problem.derivatives import Hessian, Jacobians, Linearisation
 from ..._problem.scales import Response
 from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
+from ..analysis.form_facts import form_facts
 from ..forms.assembly import Assembler
 from ..forms.statement import Statement
 from ..input.clock import Clock
@@ -41,10 +44,12 @@ class Model(Scope):
         self.statement, self.forms = statement, statement.forms
         self.comm: MPI.Comm = statement.unknowns.mesh.comm
         self.linear_quadratic, self.linear_pde = self.forms.linear_quadratic, self.forms.linear_pde
+        self.quadratic_objective = self.forms.objective.quadratic
+        self.form_facts = form_facts(statement)
         self.response: Response | None = None  # if it has been measured already
         clock = Clock(statement.time, statement.unknowns)
         self.callback(clock.set, clock.steps)
-        self.at = self.own(Assembler(statement.unknowns, clock, self.forms.mass))
+        self.at = self.own(Assembler(statement.unknowns, clock, self.forms.mass, statement.steady))
         try:
             with log_stage("assembly"):
                 self._set_up(pin_floating, simulates)
@@ -74,6 +79,7 @@ class Model(Scope):
         parts = (self.at, self.data, self.structure, arrangement)
         self.equations = own(Equations(self.statement, *parts))
         self._series: Series | None = None
+        self._stage: Stage | None = None
         self._lineariser = own(
             Lineariser(
                 self.forms,
@@ -161,13 +167,52 @@ class Model(Scope):
             K = last.K if is_known and last else self._lineariser.state_operator(point, scope)
             return PdeSolver(K, self.state, factorise)
 
-    def stages(self, point: Fields) -> Iterator[tuple[Stage, Fields]]:
-        """Each step's first guess is the state of the step before."""
-        stage, nothing = Stage(self.forms, self.at, self.equations, self.state), np.zeros(0)
-        point.u[:] = self.tied_to_controls(point).u
+    def jacobians(self, point: Fields, scope: Scope) -> Jacobians:
+        with log_stage("assembly"):
+            return self._lineariser.jacobians(point, scope)
+
+    def objective_hessian(self, point: Fields, scope: Scope) -> tuple[Hessian, Curvature]:
+        with log_stage("assembly"):
+            return self._lineariser.objective_hessian(point, scope)
+
+    def pde_hessian(self, point: Fields, scope: Scope) -> Hessian:
+        with log_stage("assembly"):
+            return self._lineariser.pde_hessian(point, scope)
+
+    def objective_gradient(self, point: Fields) -> Fields:
+        """With an adjoint's part of zeros."""
+        gradient = self.arrangement.zeros()
+        for _ in self.arrangement.visit(point):
+            self.forms.objective.add_gradient(self.at, self.arrangement.add, gradient, 1.0)
+        if self.prices is not None:
+            gradient.f[:] += self.prices
+        return gradient
+
+    def scaled_constraints(self, point: Fields) -> Array:
+        """The functionals, in the units of their entries in the state."""
+        return self.constraint_values(point) / self.arrangement.units.constraints
+
+    @cached_property
+    def coefficients(self) -> Array:
+        layout, entries = self.control.layout, np.zeros(len(self.control.free), dtype=bool)
+        by_state = (op for op in self.forms.operators if op.columns and op.columns.control is None)
+        for slot in (slot for operator in by_state for slot in self.at.reads(operator)):
+            if slot.is_constant and slot.control is not None:
+                layout.by_step(entries, slot.control)[:] = True
+        return entries & self.control.free
+
+    @property
+    def step_weights(self) -> Array:
+        return self.at.clock.weights
+
+    def stages(self, point: Fields, keep_guess: bool = False) -> Iterator[tuple[Stage, Fields]]:
+        """Each step's first guess is the state of the step before, or else that of `point`."""
+        self._stage = stage = self._stage or Stage(self.forms, self.at, self.equations, self.state)
+        point.u[:], nothing = self.tied_to_controls(point).u, np.zeros(0)
         before = self.data.state / self.arrangement.state_unit
         for step, u in enumerate(self.state.layout.by_step(point.u, 0), start=1):
-            u[:] = np.where(stage.state.free, before, u)
+            if not keep_guess:
+                u[:] = np.where(stage.state.free, before, u)
             self.arrangement.go_to(point, step)
             yield stage, Fields(nothing, u, nothing)
             before = u

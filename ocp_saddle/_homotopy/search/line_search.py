@@ -13,7 +13,6 @@ from ..._base.algebra import Array, largest
 from ..._base.fields import Evaluation, Fields
 from ..._pde.newton import Simulator
 from ..._problem.protocol import is_finite
-from .clipping import Clipping
 from .merit import BoundTerms, Fit, Merit
 
 # Limits on `Fit.strain`. Raising one saves solves of the PDE, and lets the iterates stray from it.
@@ -59,7 +58,6 @@ class LineSearch:
     ) -> None:
         self._feasible_part = feasible_part
         self._merit, self._bounds, self._room, self._simulator = merit, bounds, room, simulator
-        self._clipping = Clipping(merit.derivatives, room, merit.inverse_diagonal)
         self._problem, self._start = merit.problem, merit.start
 
     def run(self, may_lengthen: bool) -> Accepted | None:
@@ -77,7 +75,7 @@ class LineSearch:
     def _at(self, length: float) -> tuple[Fields, bool]:
         """The point, and whether the bounds have cut off much of the way to it."""
         x, control = self._start.x.plus(self._merit.dx, length), self._problem.control
-        f = self._clipping.of(x.f)
+        f = np.clip(x.f, *self._room)
         return x._replace(f=f), control.norm(f - x.f) > _CLIPPED * control.norm(f - self._start.x.f)
 
     def _shortened(self) -> Accepted | None:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.algebra import EPSILON, Array, dot, ratio, total
+from ..._base.algebra import EPSILON, Array, dot, total
 from ..._base.fields import Evaluation, Fields
 from ..._problem.derivatives import Linearisation
 from ..._problem.protocol import Problem, is_finite
@@ -63,12 +63,6 @@ class Merit:
     def pair(self, a: Fields, b: Fields) -> float:
         """The product of the control and state parts."""
         return dot(self.problem.state.comm, a.f, b.f) + dot(self.problem.state.comm, a.u, b.u)
-
-    @property
-    def inverse_diagonal(self) -> Array:
-        """One over the control's diagonal in the step's matrix, and zero at active nodes."""
-        diagonal = self.derivatives.H_ff.diagonal + self.damping.f
-        return ratio(self.solver.system.blocks.movable, diagonal)
 
     def _damped(self, d: Fields) -> float:
         return self.pair(d, Fields(self.damping.f * d.f, self.damping.u * d.u, d.p))

@@ -1,15 +1,12 @@
 """What `StepSolver` asks of a way to solve a step."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 
 import numpy as np
 
 from ..._base.algebra import Array, Scope
 from ..._base.fields import Fields
-from ..._plan.choose import BlockOrder
 from ..._plan.routes import Budget
-from ..blocks import Damping
 from ..system import StepSystem
 
 # MINRES compares b . P^-1 b with absolute thresholds, so b is brought to this size in any units.
@@ -32,14 +29,6 @@ class StepMethod(Scope, ABC):
         super().__init__()
         self.system = system
         self.iterations: list[int] = []  # of each Krylov solve so far, failed ones included
-
-    @staticmethod
-    def damping(damping: Damping, order: BlockOrder) -> Damping:
-        """The damping that this method applies. Where the state comes last the control needs none,
-        and S_1 then stays a mass matrix."""
-        if order is BlockOrder.ADJOINT_LAST:
-            return damping
-        return replace(damping, f=np.zeros_like(damping.f))
 
     @abstractmethod
     def solve(self, loads: Fields, rtol: float, budget: Budget) -> Fields:

@@ -26,6 +26,9 @@ class FormTerm:
         self.linear = self.smooth and not self._dJ.second
         self.integrals: Sequence[ufl.Integral] = J.integrals()
 
+    def is_curved_in(self, slots: Sequence[Slot]) -> bool:
+        return any(part.rows in slots and part.columns in slots for part in self._dJ.second)
+
     def value(self, at: Assembler) -> float:
         return at.scalar(self._J)
 

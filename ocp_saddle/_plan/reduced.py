@@ -1,0 +1,75 @@
+"""When the reduced method runs, and how."""
+
+from dataclasses import dataclass
+
+from .facts import Facts
+
+# Entries of Constants that get a dense Hessian, at one product each a step. More saves iterations.
+MOST_DENSE = 60
+# Readings. Each may add an iteration to conjugate gradients, and P_k needs about so many.
+_FEW_READINGS = 150
+# Options that only the homotopy's solvers read, and that therefore ask for it.
+_HOMOTOPY_OPTIONS = ("ksp_", "adjoint_", "state_", "matching_", "direct_")
+
+
+@dataclass(frozen=True)
+class ReducedPlan:
+    separable: bool  # a layout, whose steps are those of separable convex models at first
+    dense: bool  # all controls are a few numbers
+    factorise: bool  # the PDE's operator of each step
+    factorise_prior: bool
+    multigrid: str
+
+    def name(self, separable: bool) -> str:
+        """The words of `Step.solver`, of the progress table and of `explain`."""
+        if separable:
+            return "separable convex models"
+        return "Levenberg-Marquardt steps" if self.dense else "Newton-CG on the control"
+
+    def describe(self, name: str) -> str:
+        return f"{name} and {'a factorised PDE operator' if self.factorise else self.multigrid}"
+
+
+def reduced_plan(facts: Facts) -> ReducedPlan:
+    size = facts.size
+    is_cheap = size.has_cheap_factors and (size.dimension < 3 or not size.is_system)
+    return ReducedPlan(
+        separable=is_layout(facts),
+        dense=_is_dense(facts),
+        factorise=is_cheap or size.factorises_system(facts.options),
+        factorise_prior=size.has_cheap_factors,
+        multigrid=facts.multigrid,
+    )
+
+
+def is_layout(facts: Facts) -> bool:
+    """A field between two bounds sets the PDE's coefficient, and no measurements are fitted."""
+    forms = facts.forms
+    is_design = forms.coefficient_field and facts.boxed_control
+    is_fit = facts.sensors or forms.squared_cost
+    return is_design and not is_fit and (facts.constraints > 0 or forms.linear_in_state)
+
+
+def has_homotopy_options(facts: Facts) -> bool:
+    names = (name for name in facts.options if not name.startswith("ksp_view"))
+    return any(name.startswith(_HOMOTOPY_OPTIONS) for name in names)
+
+
+def suits_reduction(facts: Facts) -> bool:
+    """Where the reduced Hessian is the cost plus a part of low rank, or P_k has only crude models.
+
+    Under a small L2 cost on a source that is observed everywhere the rank is high, and P_k wins.
+    """
+    forms = facts.forms
+    if is_layout(facts) or _is_dense(facts) or forms.squared_cost or forms.steady_controls:
+        return True
+    if forms.smoothing_cost and (facts.sensors or forms.coefficient_field):
+        return True
+    if facts.sensors:
+        return facts.thin_control or forms.readings <= _FEW_READINGS
+    is_crude = forms.final_observation or forms.stiff_observation or not facts.linear_quadratic
+    return facts.thin_control and is_crude and not (facts.plain_state and facts.plain_control)
+
+
+def _is_dense(facts: Facts) -> bool:
+    return facts.constant_controls and facts.controls <= MOST_DENSE

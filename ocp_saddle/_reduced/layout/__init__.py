@@ -1,0 +1,1 @@
+"""Separable convex models for layouts of material, and the gap that ends them."""

@@ -1,0 +1,1 @@
+"""Gauss-Newton and Newton steps within the bounds and the linearised constraints."""

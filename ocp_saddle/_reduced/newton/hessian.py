@@ -1,0 +1,66 @@
+"""The reduced Hessian at one point, with its damping and its preconditioner."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..._base.algebra import Array
+from ..function import Slope
+from .prior import DenseBlock, Operator, Prior
+
+
+class ReducedHessian:
+    """H + damping P. H is Gauss and Newton's, or with the `prices` of the constraints Newton's.
+
+    On a few Constants, P is the diagonal of H in the damping, as with Levenberg and Marquardt.
+    """
+
+    def __init__(
+        self, slope: Slope, prices: Array | None, prior_for: Callable[[Operator], Prior]
+    ) -> None:
+        problem = slope.function.problem
+        self.slope, self.control, self.damping = slope, problem.control, 0.0
+        self.is_exact = prices is not None or problem.linear_pde
+        self.hessians = slope.hessians(prices)
+        self._product = partial(slope.product, self.hessians)
+        self.dense = DenseBlock(self.control, self._product, slope.value.x.f)
+        self._prior = prior_for(self._product)
+
+    def times(self, df: Array) -> Array:
+        dense = self.dense
+        if dense.is_all:
+            image = np.zeros(len(df))
+            image[dense.entries] = dense.matrix @ df[dense.entries]
+        else:
+            image = self._product(df)
+        image[dense.entries] += dense.floor * df[dense.entries]
+        return image + self.damping * self.metric_times(df) if self.damping else image
+
+    def metric_times(self, df: Array) -> Array:
+        """P df."""
+        image = self._prior.times(df)
+        image[self.dense.entries] = self.dense.diagonal * df[self.dense.entries]
+        return image
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Of P."""
+        diagonal = self._prior.diagonal.copy()
+        diagonal[self.dense.entries] = self.dense.diagonal
+        return diagonal
+
+    def inverse(self, free: Array, shift: Array) -> Operator:
+        """The preconditioner for this matrix plus diag(shift), on the `free` entries."""
+        entries, factor = self.dense.entries, 1 + self.damping
+        of_fields = self._prior.inverse(free, shift / factor)
+        dense = self.dense.inverse(
+            free[entries], shift[entries] + self.damping * self.dense.diagonal
+        )
+
+        def apply(load: Array) -> Array:
+            image = of_fields(load) / factor
+            image[entries] = dense @ load[entries]
+            return image
+
+        return apply
