@@ -85,6 +85,15 @@ def test_multigrid_for_systems_finds_the_same_optimum(name, monkeypatch):
     assert max(result.inner_iterations) <= 150
 
 
+def test_options_reach_the_gmres_of_a_nonlinear_system_and_keep_its_factors(capfd):
+    options = {"ksp_view": None, "adjoint_pc_type": "lu", "signed_ksp_gmres_restart": 47}
+    result = navier_stokes_traction(unit_square(1 / 8)).solve(petsc_options=options)
+    assert result.history[0].solver == "GMRES with signed P_k and a factorised PDE operator"
+    text = COMM.bcast(capfd.readouterr().out)
+    for words in ("(signed_)", "restart=47", "(adjoint_)"):
+        assert words in text
+
+
 def test_an_enclosed_pressure_has_mean_zero_and_no_mass_is_lost():
     domain = unit_square(1 / 8)
     result = stokes(domain, inflow=True).solve()

@@ -52,7 +52,7 @@ class Direct(WholeSystemMethod):
         defect = load = units * rhs
         for _ in range(_REFINEMENTS):
             with log_stage("linear solve"):
-                x += self._correction(defect, _REFINED / error / 10)
+                x += self._correction(defect, 100 * _REFINED / error)
             defect = load - self._times(x)
             error = self.system.backward_error(defect / units, units * x, rhs)
             if error <= _REFINED or self.iterations[-1] >= _MOST_ITERATIONS:
@@ -62,9 +62,10 @@ class Direct(WholeSystemMethod):
         return units * x
 
     def _correction(self, defect: Array, rtol: float) -> Array:
+        """GCR's `rtol` is relative to the load, which is far below the terms of a row."""
         if self._true is None:
             self.iterations[-1] = 1
             return self._inverse(defect)
-        correction = self._gcr.solve(defect, rtol, _MOST_ITERATIONS - self.iterations[-1])
+        correction = self._gcr.solve(defect, min(rtol, 0.1), _MOST_ITERATIONS - self.iterations[-1])
         self.iterations[-1] += self._gcr.iterations
         return correction
