@@ -4,11 +4,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.errors import InputError
+from .._base.memory import available_memory
 from .._discrete.compat.fem import reference_element
 from .._discrete.compat.mesh import cell_shape
 from .._discrete.forms.statement import Statement
 from .._discrete.spaces.pieces import components, global_size
-from ..geometry._memory import available_memory
 
 # Bytes, fitted to the peaks in docs/performance.md. Larger figures would refuse runs that fit, and
 # smaller ones would let some be killed.

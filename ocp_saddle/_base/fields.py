@@ -21,6 +21,7 @@ from .algebra import (
 )
 from .anatomy import Anatomy
 from .layout import Layout
+from .memory import available_memory
 from .modes import Floating
 
 # A node with less than this share of the others' mass has none but rounding, which comes squared.
@@ -98,6 +99,11 @@ class Nodes:
     @cached_property
     def count(self) -> int:
         return int(total(self.comm, self.free))
+
+    @cached_property
+    def memory(self) -> float:
+        """The bytes that the ranks may use. Read once, so that all choices of a run agree."""
+        return available_memory(self.comm)
 
     @cached_property
     def bounded(self) -> bool:

@@ -92,7 +92,7 @@ class _Solver(LinearSolver):
         """K is overwritten."""
         self._dimension, comm = dimension, K.comm.tompi4py()
         rows = K.getSize()[0]
-        factorisable = Size(dimension=dimension, unknowns=rows, free=rows).is_factorisable
+        factorisable = Size.of_scalar(dimension, rows, comm).is_factorisable
         signs = np.sign(diagonal_of(K))[~fixed]
         suits_multigrid = abs(total(comm, signs)) == total(comm, ~fixed)
         factorise = not (suits_multigrid or PETSc.Options().hasName("forward_pc_type"))

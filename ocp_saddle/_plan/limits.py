@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._base.fields import Nodes
+from .._base.memory import available_memory
 from ..linalg._solvers import pivoting_package
 
 # The tables count the unknowns of one time step, by dimension.
@@ -46,6 +48,19 @@ class Size:
             widest=1 if anatomy is None else max(anatomy.widths),
             is_system=anatomy is not None and not anatomy.is_scalar,
             ranks=state.comm.size,
+            memory=state.memory,
+            shares_factors=pivoting_package() == "mumps",
+        )
+
+    @classmethod
+    def of_scalar(cls, dimension: int, unknowns: int, comm: MPI.Comm) -> "Size":
+        """For one scalar field outside a run. Collective."""
+        return cls(
+            dimension=dimension,
+            unknowns=unknowns,
+            free=unknowns,
+            ranks=comm.size,
+            memory=available_memory(comm),
             shares_factors=pivoting_package() == "mumps",
         )
 

@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 import ocp_saddle as ocp
 from ocp_saddle._api import memory
-from ocp_saddle.geometry import _memory, unit_cube, unit_square
+from ocp_saddle._base import memory as _memory
+from ocp_saddle.geometry import unit_cube, unit_square
 
 
 def statement(monkeypatch, state, unknowns, steps=1):

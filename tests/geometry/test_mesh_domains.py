@@ -13,8 +13,9 @@ import pytest
 import ufl
 
 from ocp_saddle import InputError
+from ocp_saddle._base import memory as _memory
 from ocp_saddle._discrete.compat.mesh import cell_nodes
-from ocp_saddle.geometry import Domain, _memory, unit_cube, unit_disc, unit_square
+from ocp_saddle.geometry import Domain, unit_cube, unit_disc, unit_square
 from ocp_saddle.geometry._domain import prolong
 from ocp_saddle.geometry._refinement import check_refinement as check_size
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..._base.algebra import Array, dot, largest, total
 from ..._base.fields import Fields, Nodes
+from ..._base.memory import available_memory
 from ..._discrete.forms.statement import Statement
 from ..._discrete.model.arrangement import STATE
 from ..._discrete.model.model import Model
 from ..._pde.newton import Simulator
-from ...geometry._memory import available_memory
 from ..memory import estimate_bytes
 from ..running.fields import control_names, term_values
 from ..running.start import first_iterate
