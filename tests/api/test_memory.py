@@ -23,6 +23,7 @@ def statement(monkeypatch, state, unknowns, steps=1):
         unknowns=SimpleNamespace(mesh=state.function_space.mesh, controls=[control]),
         steady=[False],
         steps=steps,
+        pde_alone=False,
         time=steps,
         forms=SimpleNamespace(linear_pde=True),
     )
