@@ -11,6 +11,7 @@ from ocp_saddle._base.errors import InputError
 from ocp_saddle._discrete.compat.mesh import cell_shape
 
 from ._groups import Group
+from ._marking import Where, marked_cells, marked_facets
 from ._measure import GroupMeasure, flattened
 from ._names import remember
 from ._parts import Cells, Facets
@@ -51,6 +52,20 @@ class Domain:
     def facets(self, *groups: Group) -> np.ndarray:
         """The sorted local indices of the facets in any of the groups, or else on the boundary."""
         return self._facets.indices(flattened(groups))
+
+    def mark(self, name: str, where: Where, *, cells: bool = False) -> "Domain":
+        """A Domain on the same mesh with one more group of facets, or with `cells` of cells.
+
+        `where(x)` says for points, with a row for each coordinate, whether they belong to the
+        group. Of a region, a group of facets holds only those on the boundary of the mesh.
+        """
+        if cells:
+            marked = from_parts(marked_cells(self._cells, name, where), self._facets)
+        else:
+            marked = from_parts(self._cells, marked_facets(self._facets, name, where))
+        if self in _PROLONGATIONS:
+            _PROLONGATIONS[marked] = _PROLONGATIONS[self]
+        return marked
 
     def refine(self) -> "Domain":
         """A new domain with every edge halved and the same groups. The unit disc stays round."""

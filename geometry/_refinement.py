@@ -85,8 +85,8 @@ def _fine_nodes(facets: Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     coarse = mesh.geometry.x[:, : mesh.geometry.dim][compat.cell_nodes(mesh)]
     points = np.empty((len(numbers), mesh.geometry.dim))
     points[dofs] = basis_values(lagrange(shape, degree), lattice.points) @ coarse
-    if facets.snap is not None:  # a domain that can snap has groups on its boundary only
-        cell, side = np.nonzero(facets.labels)
+    if facets.snap is not None:  # a domain that can snap has its whole boundary as a group
+        cell, side = np.nonzero(np.isin(facets.labels, list(facets.groups.find(facets.whole))))
         new = dofs[cell[:, None], np.array(lattice.entity_dofs[-2])[side]].ravel()
         points[new] = facets.snap(points[new])
     return points[: space.dofmap.index_map.size_local], numbers[dofs], child_kinds(shape, coarse)
