@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any
 
 from .._base.algebra import Array
+from .._io.brief import for_notebook
 from .._io.output import save
 from .._io.plot import animate, plot
 from .._io.solution import Solution
@@ -37,11 +38,21 @@ class Result(Solution):
         save(self, directory, parameters=parameters)
 
     def plot(
-        self, path: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
-    ) -> None:
-        """Draw state, control, active sets and convergence into an image file. Collective."""
-        plot(self, path, parameters=parameters)
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Draw state, control, active sets, fit and convergence into an image file. Collective.
+
+        Without a path, it returns the Matplotlib Figure, or None on all ranks but the first.
+        """
+        return plot(self, path, parameters=parameters)
 
     def animate(self, path: str | PathLike[str]) -> None:
         """Write a GIF of the state and the controls of a problem with `time=`. Collective."""
         animate(self, path)
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, Any]:
+        """What a notebook shows."""
+        return for_notebook(self)

@@ -15,6 +15,7 @@ from .._discrete.forms.statement import Statement
 from .._discrete.input.time import Time
 from .._discrete.model.model import Model
 from .._discrete.model.simulation import Marcher
+from .._io.brief import for_notebook
 from .._io.progress import StepCounter
 from .._io.solution import SIMULATION, Snapshot
 from .memory import refuse_too_many_steps
@@ -34,6 +35,10 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"Simulation({self._result.message})"
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, Any]:
+        """What a notebook shows."""
+        return for_notebook(self._result)
 
     def at(self, n: int) -> Snapshot:
         """With a new Function `state`, which holds the values at `times[n]`. Collective."""

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 
 from .. import Error
 from . import arguments, petsc
+from .listing import listing
 from .process import Failure, Job, is_root, reserve_stdout, warn
 
 NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 1, 2, 3, 130
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with contextlib.redirect_stdout(sys.stdout if is_root() else io.StringIO()):
             args = arguments.parse(sys.argv[1:] if argv is None else argv)
-        failure = _solve(args)
+        failure = {"solve": _solve, "list": _list}[args.command](args)
     except SystemExit:  # --help and --version
         if args is not None:
             raise
@@ -35,6 +36,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Inside the handler: dropping the error frees PETSc objects, which is collective.
         return job.finish(_describe(error, args))
     return job.finish(failure)
+
+
+def _list(args: Namespace) -> Failure | None:
+    text = listing(args.names)
+    if is_root():
+        with contextlib.suppress(BrokenPipeError):  # as under `| head`
+            print(text, flush=True)
+    return None
 
 
 def _solve(args: Namespace) -> Failure | None:

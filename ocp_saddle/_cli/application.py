@@ -19,6 +19,8 @@ from typing import Any
 
 from .. import Error, InputError
 
+DEFAULT_H = 1 / 32
+_DEFAULT_SHAPE = "square"
 _BUILT_IN_PACKAGE = "ocp_saddle.forms"
 _USER_PACKAGE = "_ocp_application"
 
@@ -28,6 +30,16 @@ class Application:
     name: str
     file: Path
     module: ModuleType
+
+    @property
+    def mesh(self) -> str:
+        """A built-in shape, or a file relative to the application's."""
+        return str(getattr(self.module, "MESH", _DEFAULT_SHAPE))
+
+    @property
+    def h(self) -> Any:
+        """The mesh size for the application's own shape."""
+        return getattr(self.module, "H", DEFAULT_H)
 
     def build(self, domain: Any, **parameters: Any) -> Any:
         from .. import ControlProblem  # late: it loads DOLFINx
@@ -39,15 +51,20 @@ class Application:
             raise InputError(f"{self.file}: build must return a ControlProblem, not {kind}")
         return problem
 
-    def parameters(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The values of all of build's parameters: those given, else its defaults."""
+    def defaults(self) -> dict[str, Any]:
+        """Of build's named parameters. One without a default has `inspect.Parameter.empty`."""
         signature = list(inspect.signature(self.module.build).parameters.values())
         if not signature:
             raise InputError(f"{self.file}: build must take the domain as its first argument")
         named = [p for p in signature[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        values = {p.name: p.default for p in named}
+        return {p.name: p.default for p in named}
+
+    def parameters(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The values of all of build's parameters: those given, else its defaults."""
+        values = self.defaults()
+        *_, last = inspect.signature(self.module.build).parameters.values()
         for name, value in given.items():
-            if name not in values and signature[-1].kind is not inspect.Parameter.VAR_KEYWORD:
+            if name not in values and last.kind is not last.VAR_KEYWORD:
                 raise InputError(f"{self.name} has no parameter {name!r}{_choices(name, values)}")
             values[name] = _checked(name, value, values.get(name))
         for name, value in values.items():

@@ -26,6 +26,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     split = argv.index("--") if "--" in argv else len(argv)
     args, unknown = _parser().parse_known_args(argv[:split])
     args.petsc = list(argv[split + 1 :])
+    if args.command == "list":
+        if extra := unknown + args.petsc:
+            raise InputError(f"list takes no options, not {' '.join(extra)}")
+        return args
     if unknown:
         hint = _hint(unknown[0], argv[:split])
         raise InputError(f"unknown option or argument: {' '.join(unknown)} ({hint})")
@@ -70,7 +74,8 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"ocp-saddle {__version__}")
-    solve = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    solve = commands.add_parser(
         "solve",
         help="solve an application: " + ", ".join([*built_in_names(), "or your own FILE.py"]),
         usage="%(prog)s NAME|FILE.py [options] [-- PETSc options]",
@@ -80,6 +85,9 @@ def _parser() -> argparse.ArgumentParser:
     _add_problem_options(solve.add_argument_group("problem").add_argument)
     _add_solver_options(solve.add_argument_group("solver").add_argument)
     _add_output_options(solve.add_argument_group("output").add_argument)
+    listing = commands.add_parser("list", help="describe the applications and their parameters")
+    listing.add_argument("names", nargs="*", metavar="NAME|FILE.py", help="only these, in full")
+    listing.set_defaults(traceback=False)
     return parser
 
 

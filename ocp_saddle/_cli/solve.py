@@ -13,9 +13,10 @@ from .._discrete.compat.jit import safe_compilation
 from .._io import checkpoint as _checkpoint
 from .._io import output as _output
 from .._io import plot as _plot
+from .._io.brief import constant_lines
 from .._io.files import check_target
 from .._io.output.summary import summarise, to_json
-from .application import Application, load
+from .application import DEFAULT_H, Application, load
 
 CHECKPOINT_FILE = "checkpoint.npz"
 PICTURE_FILE = "solution.png"
@@ -26,8 +27,6 @@ _SHAPES = {
     "disc": geometry.unit_disc,
     "cube": geometry.unit_cube,
 }
-_DEFAULT_SHAPE = "square"
-_DEFAULT_H = 1 / 32
 _WORLD = MPI.COMM_WORLD
 
 
@@ -57,6 +56,9 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
             if json_stream is not None and _WORLD.rank == 0:
                 json_stream.write(to_json(summary))
                 json_stream.flush()
+        if not args.quiet and (lines := constant_lines(result)):
+            heading = "optimal Constants:" if error is None else "Constants of the last iterate:"
+            _say(args, "\n  ".join([heading, *lines]))
         if folder is not None:
             _output.save(result, folder, parameters=parameters, command=command)
             result.plot(folder / PICTURE_FILE, parameters=parameters)
@@ -68,12 +70,12 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
 
 def _choose_mesh(args: Namespace, application: Application) -> tuple[str, float | None]:
     """A built-in shape and its mesh size, or a file and None."""
-    own = str(getattr(application.module, "MESH", _DEFAULT_SHAPE))
+    own = application.mesh
     if own not in _SHAPES:
         own = str(application.file.parent / own)
     mesh = own if args.mesh is None else args.mesh
     if mesh in _SHAPES:
-        own_h = getattr(application.module, "H", _DEFAULT_H) if mesh == own else _DEFAULT_H
+        own_h = application.h if mesh == own else DEFAULT_H
         return mesh, args.h or own_h
     if not Path(mesh).suffix:
         files = [mesh + end for end in (".msh", ".xdmf", ".geo") if os.path.isfile(mesh + end)]

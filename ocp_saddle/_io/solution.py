@@ -35,6 +35,15 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
+class Fit:
+    """The readings of one misfit at points, beside the values that the result has there."""
+
+    name: str  # of the field that is observed
+    measured: Array  # by step, point and component; NaN where a reading is missing
+    fitted: Array  # likewise. The steps are 1, ..., N, or else only the last
+
+
+@dataclass(frozen=True)
 class Description:
     """What files and pictures need to know of the statement."""
 
@@ -46,6 +55,7 @@ class Description:
     steady: tuple[bool, ...] = (True,)  # for each control: it is the same at all times
     sparse: tuple[bool, ...] = (False,)  # for each control: it has an L1 term
     sensors: Array | None = None  # a row of coordinates for each point of a misfit
+    fits: tuple[Fit, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

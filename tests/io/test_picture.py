@@ -83,6 +83,19 @@ def test_a_boundary_control_has_its_bounds_and_groups():
     np.testing.assert_allclose([(x.min(), x.max()) for x in shaded], [(0, 0.375), (2.625, 4)])
 
 
+@pytest.mark.parametrize(("side", "along"), [(1, 0), (0, 1)], ids=["top", "right"])
+def test_a_control_on_one_side_runs_along_its_coordinate(side, along):
+    def formula(x):
+        return (x[side] > 1 - 1e-9) * (1 + x[along])
+
+    result = made_up.result(unit_square(1 / 4).mesh, control_formula=formula)
+    axes = panel(figure_of(result), "control, on the boundary")
+    assert axes.get_xlabel() == "xy"[along]
+    positions, values = axes.lines[0].get_xydata()[1:].T
+    np.testing.assert_allclose(positions[[0, -1]], [0, 1], atol=1e-12)
+    np.testing.assert_allclose(values, 1 + positions)
+
+
 def test_a_hole_follows_the_outer_boundary(tmp_path):
     mesh = read_mesh(write(tmp_path / "frame.geo", FRAME)).mesh
     result = made_up.result(

@@ -74,9 +74,9 @@ def check_samples():
             np.testing.assert_allclose(image.field, swirl(x, t), atol=1e-12)
         np.testing.assert_allclose(pressure.frames[0].field, x[0] - TIMES[1], atol=1e-12)
         curve = unroll(inflow.samples)
-        np.testing.assert_allclose(curve.values[:4, :, 0], 2 + curve.positions[:4])
-        np.testing.assert_allclose(curve.values[:4, :, 4], -1)
-        assert np.isnan(curve.values[4:]).all()
+        np.testing.assert_allclose(curve.positions[:, 1], [0.25, 0.5, 0.75, 1])
+        np.testing.assert_allclose(curve.values[:, :, 0], 2 + curve.positions)
+        np.testing.assert_allclose(curve.values[:, :, 4], -1)
 
 
 def on_several_ranks(folder):

@@ -15,7 +15,7 @@ from ..._discrete.model.arrangement import ADJOINT, STATE
 from ..._discrete.model.model import Model
 from ..._discrete.spaces.pieces import field_names
 from ..._discrete.spaces.values import write
-from ..._io.solution import Description, Snapshot
+from ..._io.solution import Description, Fit, Snapshot
 from .restart import control_sides
 
 
@@ -54,6 +54,11 @@ class Trajectory:
                     masses = np.array([times(model.at.mass, mode) for mode in modes])
                     gram, sums = (model.comm.allreduce(masses @ y.T) for y in (modes, rows))
                     rows -= np.linalg.solve(gram, sums).T @ modes
+
+    def fit(self, term: PointTerm, model: Model) -> Fit:
+        control = term.slots[0].control
+        rows = self._state if control is None else self._controls[control]
+        return Fit(term.observed, *term.measured_and_fitted(model.at, rows))
 
     def at(self, n: int) -> Snapshot:
         """At t_n. Step 0 has the initial state, and no multipliers."""
@@ -110,7 +115,7 @@ def result_fields(model: Model, x: Fields, multipliers: tuple[Array, Array]) -> 
         "statement": statement,
         "times": statement.time and statement.time.grid,
         "snapshots": statement.time and trajectory.at,
-        "description": _description(model),
+        "description": _description(model, trajectory),
     }
 
 
@@ -136,16 +141,17 @@ def term_values(model: Model, x: Fields) -> Array:
     return values
 
 
-def _description(model: Model) -> Description:
+def _description(model: Model, trajectory: Trajectory) -> Description:
     statement, anatomy = model.statement, model.structure.anatomy
-    sensors = [term.points for term in model.forms.objective.of_kind(PointTerm)]
+    misfits = model.forms.objective.of_kind(PointTerm)
     return Description(
         state_names=field_names(statement.state),
         state_kinds=anatomy.kinds if anatomy else ("scalar",),
         control_names=control_names(statement),
         steady=tuple(statement.steady),
         sparse=tuple(index in model.data.prices for index in range(len(statement.controls))),
-        sensors=np.vstack(sensors) if sensors else None,
+        sensors=np.vstack([term.points for term in misfits]) if misfits else None,
+        fits=tuple(trajectory.fit(term, model) for term in misfits),
     )
 
 

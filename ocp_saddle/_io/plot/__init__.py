@@ -24,20 +24,28 @@ _FRAME_PIXELS = 300  # along each side of a square snapshot or frame, about its 
 
 
 def plot(
-    result: Solution, path: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
-) -> None:
-    """Draw into `path`, in the format that its ending names (PNG if none). Collective."""
-    path, comm = Path(path), result.state.function_space.mesh.comm
-    steps = snapshot_steps(result)
-    sampled = views(result, steps, _FRAME_PIXELS)
-    with collective_errors(comm, f"cannot draw {path}"):
+    result: Solution,
+    path: str | PathLike[str] | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+) -> Any:
+    """Draw into `path`, in the format that its ending names (PNG if none). Collective.
+
+    Without a path, rank 0 gets the Figure. All other calls return None.
+    """
+    comm, steps = result.state.function_space.mesh.comm, snapshot_steps(result)
+    sampled, figure = views(result, steps, _FRAME_PIXELS), None
+    with collective_errors(comm, f"cannot draw {path or 'the result'}"):
         if comm.rank == 0:
             from .figure import draw
 
-            kind = path.suffix[1:].lower() or "png"
-            options = {"metadata": {"Software": "ocp-saddle"}} if kind == "png" else {}
-            with replacing(path) as file:
-                draw(result, sampled, parameters or {}, steps).savefig(file, format=kind, **options)
+            figure = draw(result, sampled, parameters or {}, steps)
+            if path is not None:
+                kind = Path(path).suffix[1:].lower() or "png"
+                options = {"metadata": {"Software": "ocp-saddle"}} if kind == "png" else {}
+                with replacing(Path(path)) as file:
+                    figure.savefig(file, format=kind, **options)
+    return figure if path is None else None
 
 
 def animate(result: Solution, path: str | PathLike[str]) -> None:

@@ -16,10 +16,11 @@ from .blocks import (
     split,
     strip_block,
 )
-from .layout import Block, arrange, new_figure
+from .layout import Block, Picture, arrange, new_figure
 from .panels.convergence import draw_convergence
 from .panels.history import draw_history
 from .panels.panel import ColouredPanel
+from .panels.sensors import by_field, draw_fit
 from .panels.style import legend
 from .samples.view import View
 from .title import time_caption, title
@@ -64,7 +65,7 @@ def draw(
 
 
 def _single_blocks(figure: Figure, result: Solution, views: Sequence[View]) -> list[Block]:
-    """All that has no snapshots: steady fields, Constants and the convergence."""
+    """All that has no snapshots: steady fields, Constants, fits and the convergence."""
     panels = [panel_for(view) for view in views if not view.varies and view.kind != "constant"]
     height = graph_height(panels) if panels or result.times is None else _LOW_GRAPH
     blocks = []
@@ -79,6 +80,9 @@ def _single_blocks(figure: Figure, result: Solution, views: Sequence[View]) -> l
         if view.varies:
             blocks.append(graph_block(figure, height=height))
             draw_history(blocks[-1].add(), view, result.times)
+    for fit in by_field(result.description.fits):
+        blocks.append(graph_block(figure, height=height))
+        draw_fit(blocks[-1].add(), fit, result.times)
     if not result.is_simulation:
         blocks.append(graph_block(figure, height=height))
         draw_convergence(blocks[-1].add(), result.history)
@@ -86,11 +90,13 @@ def _single_blocks(figure: Figure, result: Solution, views: Sequence[View]) -> l
 
 
 def _draw_plain(result: Solution, views: Sequence[View], parameters: Mapping[str, Any]) -> Figure:
-    """Of one size, whatever the domain."""
-    figure = Figure(figsize=(14, 4.8), dpi=_DPI, layout="constrained")  # no pyplot, so no screen
+    """One row of panels, whose size does not depend on the domain."""
+    fits = by_field(result.description.fits)
+    columns = len(views) + len(fits) + 1
+    figure = Picture(figsize=(14 * columns / 3, 4.8), dpi=_DPI, layout="constrained")
     figure.get_layout_engine().set(wspace=0.04, w_pad=0.1, h_pad=0.06)
     for place, panel in enumerate(map(panel_for, views), start=1):
-        axes = figure.add_subplot(1, 3, place, projection=panel.projection)
+        axes = figure.add_subplot(1, columns, place, projection=panel.projection)
         if isinstance(panel, ColouredPanel):
             panel.colour_bar(figure, ax=axes, shrink=0.8, pad=0.07)
         panel.paint(axes, panel.view.samples)
@@ -100,7 +106,9 @@ def _draw_plain(result: Solution, views: Sequence[View], parameters: Mapping[str
         if place == 1 and (panel.aspect or 0) > _NEARLY_SQUARE:
             # The layout counts the slack left of an image as margin, and then uses it up.
             axes.set_anchor("W")
-    draw_convergence(figure.add_subplot(1, 3, 3), result.history)
+    for place, fit in enumerate(fits, start=len(views) + 1):
+        draw_fit(figure.add_subplot(1, columns, place), fit, None)
+    draw_convergence(figure.add_subplot(1, columns, columns), result.history)
     figure.suptitle(title(result, parameters))
     figure.get_layout_engine().execute(figure)  # after one pass, a tall legend touches the edge
     return figure

@@ -3,6 +3,7 @@
 Matplotlib's own layout starts from the figure's size, and leaves wide gaps around images to scale.
 """
 
+from io import BytesIO
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,17 @@ class Margins(NamedTuple):
     top: float
 
 
+class Picture(Figure):
+    """A Figure that needs no screen, and that a notebook shows although pyplot does not know it."""
+
+    def _repr_png_(self) -> bytes:
+        file = BytesIO()
+        self.savefig(file, format="png")
+        return file.getvalue()
+
+
 def new_figure(dpi: int) -> Figure:
-    figure = Figure(dpi=dpi, layout="none")  # no pyplot, so no screen
+    figure = Picture(dpi=dpi, layout="none")
     FigureCanvasAgg(figure)
     return figure
 

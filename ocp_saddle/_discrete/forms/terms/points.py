@@ -18,6 +18,8 @@ from ...input.unknowns import Slot, Unknowns
 from ...spaces.pieces import (
     component_paths,
     entries_of,
+    field_names,
+    field_paths,
     global_entries,
     global_size,
     piece,
@@ -46,6 +48,7 @@ class PointTerm:
         mesh, self._given = unknowns.mesh, misfit
         self._slot, chosen = _observed(misfit.u, unknowns)
         self.slots: Sequence[Slot] = [self._slot]
+        self.observed = _name(self._slot.function, chosen)
         self.points = points_of(misfit.points, "PointMisfit", mesh.geometry.dim, mesh.comm)
         found = locate(mesh, np.pad(self.points, [(0, 0), (0, 3 - mesh.geometry.dim)]))
         self._own_points, self._shape = found.indices, (steps, len(self.points), len(chosen))
@@ -83,6 +86,18 @@ class PointTerm:
         computed = times(self._evaluation(at), owned(self._slot.function))
         return np.where(np.isnan(readings), 0.0, computed - readings)
 
+    def measured_and_fitted(self, at: Assembler, rows: Array) -> tuple[Array, Array]:
+        """By step, point and component, and the same on all ranks.
+
+        `rows` has this rank's entries of the observed unknown at each step, or one row for all.
+        """
+        measured = readings_of(self._given, *self._shape, at.comm)
+        own = np.array([times(self._evaluation(at), row) for row in rows[-len(measured) :]])
+        fitted = np.zeros_like(measured)
+        by_component = own.reshape(len(own), measured.shape[2], len(self._own_points))
+        fitted[:, self._own_points] = by_component.transpose(0, 2, 1)
+        return measured, at.comm.allreduce(fitted)
+
     def value(self, at: Assembler) -> float:
         misfit = self._misfit(at)
         return weight_of(self._given) / 2 * dot(at.comm, misfit, misfit)
@@ -103,6 +118,14 @@ class PointTerm:
 
         matrix = at.kept((self, pattern, weight), slot, slot, make)
         return [Block(slot, slot, matrix, constant=True, has_diagonal=False)]
+
+
+def _name(function: fem.Function, chosen: list[int]) -> str:
+    """The names of the fields of `function` that hold the chosen components."""
+    space = function.function_space
+    paths = [component_paths(space)[index] for index in chosen]
+    fields = zip(field_names(function), field_paths(space), strict=True)
+    return ", ".join(name for name, field in fields if any(p[: len(field)] == field for p in paths))
 
 
 def _observed(u: Any, unknowns: Unknowns) -> tuple[Slot, list[int]]:

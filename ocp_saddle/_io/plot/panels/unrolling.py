@@ -1,4 +1,4 @@
-"""Segments in any order, laid out along one axis: x, or else arc length."""
+"""Segments in any order, laid out along one axis: a coordinate, or else arc length."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,10 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from ..samples.pieces import Pieces
+
+# A coordinate serves as the axis if it grows by at least this share of each segment's length. With
+# a smaller share, steep stretches would be squeezed.
+_LEAST_ALIGNED = 0.7
 
 
 @dataclass(frozen=True)
@@ -22,28 +26,43 @@ class Curve:
 
 def unroll(pieces: Pieces, *, whole: bool = True) -> Curve:
     """Unless `whole`, arc length leaves out each connected part of which nothing is shown."""
-    corners = pieces.corners
-    along_x = corners.shape[2] == 1 or corners.shape[1] == 1
-    if along_x:
-        order = np.argsort(corners[:, :, 0].mean(axis=1))
-        ends = np.argsort(corners[order, :, 0], axis=1)[:, [0, -1]]
-    else:
+    corners, axis = pieces.corners, _axis(pieces)
+    if axis is None:
         order, ends = _walk(corners, pieces.nodes, pieces.shown | whole)
+    else:
+        order = np.argsort(corners[:, :, axis].mean(axis=1))
+        if min(corners.shape[1:]) > 1:  # the rest of a boundary would fold back over the graph
+            order = order[pieces.shown[order]]
+        ends = np.argsort(corners[order, :, axis], axis=1)[:, [0, -1]]
     corners, nodes, values = (
         array[order[:, None], ends] for array in (corners, pieces.nodes, pieces.values)
     )
     values = np.where(pieces.shown[order, None, None] & np.isfinite(values), values, np.nan)
     continues = np.append(False, nodes[1:, 0] == nodes[:-1, 1])
-    if along_x:
-        return Curve(corners[:, :, 0], values, continues, pieces.labels[order], "x")
+    if axis is not None:
+        return Curve(corners[:, :, axis], values, continues, pieces.labels[order], "xyz"[axis])
     arc = np.append(0, np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1).cumsum())
     start = np.where(np.abs(corners[0, 0]) > 1e-9 * arc[-1], corners[0, 0], 0.0)
-    axis = f"arc length from ({', '.join(f'{x:.3g}' for x in start)})"
+    label = f"arc length from ({', '.join(f'{x:.3g}' for x in start)})"
     if corners.shape[2] == 2 and nodes[0, 0] in nodes[:, 1]:
-        axis += ", anticlockwise"
+        label += ", anticlockwise"
     return Curve(
-        np.column_stack([arc[:-1], arc[1:]]), values, continues, pieces.labels[order], axis
+        np.column_stack([arc[:-1], arc[1:]]), values, continues, pieces.labels[order], label
     )
+
+
+def _axis(pieces: Pieces) -> int | None:
+    """The coordinate along which the shown segments run, side by side, if there is one."""
+    if min(pieces.corners.shape[1:]) == 1:  # points, or a mesh of intervals
+        return 0
+    corners = pieces.corners[pieces.shown]
+    lengths = np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1)
+    for axis in range(corners.shape[2] if len(corners) else 0):
+        starts, ends = np.sort(corners[:, :, axis], axis=1).T
+        apart = np.sort(starts)[1:] >= np.sort(ends)[:-1] - 1e-6 * lengths.min()
+        if (ends - starts >= _LEAST_ALIGNED * lengths).all() and apart.all():
+            return axis
+    return None
 
 
 def _walk(

@@ -34,7 +34,9 @@ def views(result: Solution, steps: Sequence[int] = (), pixels: int = PIXELS) -> 
             else:
                 count = sum(max(step, first) == n for step in steps)
                 survey.record(survey.subject.read(snapshot), count, bounded=n > 0)
-    names = ("state", "control") if plain else [subject.name for subject in found]
+    names = [subject.name for subject in found]
+    if plain and names[0] == names[1]:  # DOLFINx gives all Functions the same name by default
+        names = ["state", "control"]
     sensors = result.description.sensors
     return [survey.view(name, plain, sensors) for survey, name in zip(surveys, names, strict=True)]
 
