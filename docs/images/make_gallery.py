@@ -37,10 +37,10 @@ OTHERS = [
 
 
 def domain_of(application: Application) -> ocp.geometry.Domain:
-    mesh = getattr(application.module, "MESH", "square")
+    mesh = application.mesh
     if mesh.endswith(".geo"):
         return ocp.geometry.read_mesh(application.file.with_name(mesh))
-    return getattr(ocp.geometry, f"unit_{mesh}")(getattr(application.module, "H", 1 / 32))
+    return getattr(ocp.geometry, f"unit_{mesh}")(application.h)
 
 
 def save_small(source: Path | io.BytesIO, target: Path) -> None:

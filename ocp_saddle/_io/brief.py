@@ -48,11 +48,10 @@ def _outcome(result: Solution) -> list[str]:
     if result.is_simulation:
         has_objective = np.isfinite(result.objective)
         return [result.message, *[f"objective {result.objective:.9g}"] * bool(has_objective)]
-    verdict = "converged" if result.converged else "NOT CONVERGED"
     steps = f"{result.outer_iterations} step{'s' * (result.outer_iterations != 1)}"
     return [
-        f"{verdict} after {steps} and {result.seconds:.2f} s: {result.message}",
-        f"objective {result.objective:.9g}, residual {result.residual:.1e}",
+        result.message if result.converged else f"NOT CONVERGED: {result.message}",
+        f"objective {result.objective:.9g}, after {steps} and {result.seconds:.2f} s",
         *(f"note: {note}" for note in result.notes),
     ]
 
