@@ -11,7 +11,7 @@ from dolfinx.fem import Function
 
 from ocp_saddle import InputError, geometry
 from ocp_saddle._discrete.compat.fem import system_space
-from ocp_saddle._discrete.spaces.pieces import pieces as spaces
+from ocp_saddle._discrete.spaces import pieces as spaces
 from ocp_saddle._discrete.spaces.stored import Stored
 from ocp_saddle._io import checkpoint
 from ocp_saddle._io.checkpoint import layout
