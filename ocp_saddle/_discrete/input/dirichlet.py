@@ -34,9 +34,9 @@ class Source:
     """What `ocp.dirichlet` was given, where the condition holds only a copy of its values."""
 
     data: SpaceData
-    path: Path  # of the subspace that it is for
+    path: Path  # of the subspace on which the condition holds
     copy: fem.Function
-    live: bool  # the copy follows it from solve to solve
+    live: bool  # each solve evaluates `data` into `copy` anew
 
     def attach_to(self, condition: Any) -> Any:
         vars(condition)[_SOURCE] = self
@@ -96,11 +96,11 @@ class Conditions:
                 self._refreshed.append(condition)
 
     def values(self) -> Array:
-        """At the current step. The caller sets the controls that the conditions read to zero."""
+        """The Dirichlet values at the current step. The caller first sets the controls to zero."""
         return dirichlet_data(self._state, self._bcs, self._refreshed)[0]
 
     def ties(self) -> Ties:
-        """It overwrites the controls with zero."""
+        """Which nodes are fixed, and which follow a control. Overwrites the controls with zero."""
         last = np.full(len(self._state.x.array), -1)
         for position, condition in enumerate(self._bcs):
             last[condition.dof_indices()[0]] = position
@@ -136,7 +136,7 @@ class Conditions:
     def _of_field(self, slot: Slot, last: Array) -> sparse.csr_matrix:
         T = sparse.csr_matrix((len(last), global_size(slot.space)))
         plain = [condition for condition in self._bcs if source_of(condition) is None]
-        # A condition does not show which entries of its value it reads, but it copies them.
+        # DOLFINx hides which entries a condition copies, so fill the control with their numbers.
         before = dirichlet_data(self._state, plain)[0]
         _entries(slot)[:] = global_entries(slot.space) + 1.0
         read = np.nan_to_num(dirichlet_data(self._state, plain)[0] - before)
@@ -156,7 +156,7 @@ class Conditions:
         return T
 
     def _interpolation(self, slot: Slot, given: Any, path: Path, held: Array) -> sparse.csr_matrix:
-        """Of one component of the control, at the held nodes of one component of the state."""
+        """The matrix that evaluates one component of a control at the held nodes of `path`."""
         if (chosen := read_components(given, slot.function)) is None:
             raise InputError(
                 f"a Dirichlet value may be the control {slot.given.name!r} or its components, "

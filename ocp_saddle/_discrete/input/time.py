@@ -56,7 +56,7 @@ class Time:
             lengths[:] = (self.grid[-1] - self.grid[0]) / len(lengths)
         # These are for the solver, and no part of the public API.
         self.mesh, self.lengths, self.token = mesh, lengths, object()
-        self.twins: dict[Any, Any] = {}  # what holds the value of the step before
+        self.twins: dict[Any, Any] = {}  # for each terminal, the one that holds its previous value
         self.series_of: dict[Any, Series] = {}
         self.t = self._marked(fem.Constant(mesh, float(self.grid[0])))
         self.tau = self._marked(fem.Constant(mesh, float(lengths[0])))

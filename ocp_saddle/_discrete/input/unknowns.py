@@ -16,9 +16,9 @@ from .time import Time
 class Slot:
     """UFL differentiates by Functions only, so a piecewise constant one stands for a Constant."""
 
-    given: Any  # as the user's forms hold it
-    function: fem.Function  # as the compiled ones do
-    control: int | None = None  # its place in the list of controls
+    given: Any  # the Function or Constant in the user's forms
+    function: fem.Function  # the Function in the compiled forms
+    control: int | None = None  # the index in the list of controls; None for the state
     lag: int = 0  # one for the value of the step before
 
     @property
@@ -35,7 +35,7 @@ class Unknowns:
         self.mesh = state.function_space.mesh
         self.state = Slot(state, state)
         adjoint = fem.Function(state.function_space, name="adjoint")
-        self.adjoint = Slot(adjoint, adjoint)  # it stands for the rows of the PDE too
+        self.adjoint = Slot(adjoint, adjoint)  # also stands for the rows of the PDE
         self.controls = [self._slot(given, index, 0) for index, given in enumerate(controls)]
         twins = {} if time is None else time.twins
         earlier = [
@@ -61,7 +61,7 @@ class Unknowns:
         return [slot.function for slot in self.slots if slot.control == index]
 
     def substituted(self, form: ufl.Form) -> ufl.Form:
-        """With the Functions that stand for Constants."""
+        """`form`, with each Constant that is a control replaced by its slot's Function."""
         used = [slot for slot in self.slots if slot.is_constant and appears_in(form, slot.given)]
         if not used:
             return form
@@ -93,7 +93,7 @@ def _shaped(slot: Slot, side: str | None = None) -> Any:
 def _replaced(
     node: Any, outside: dict[Any, Any], inside: dict[Any, Any], done: dict[Any, Any]
 ) -> Any:
-    """`inside` holds within a restriction to one side of a facet."""
+    """Replaces Constants by `inside` within a restriction such as u("+"), else by `outside`."""
     if not node.ufl_operands:
         return outside.get(node, node) if isinstance(node, fem.Constant) else node
     if isinstance(node, ufl.classes.Restricted):

@@ -11,7 +11,7 @@ from ..._base.parallel import on_any_rank
 from ..compat.fem import element_mass_matrix, is_mixed
 from ..compat.subspaces import collapse_anywhere
 
-FIELD_NAMES = "ocp_saddle_names"  # the attribute in which a mixed Function keeps them
+FIELD_NAMES = "ocp_saddle_names"  # the attribute in which a mixed Function keeps its fields' names
 Path = tuple[int, ...]  # (0, 1) is space.sub(0).sub(1)
 
 
@@ -24,7 +24,7 @@ class Piece(NamedTuple):
 
     @property
     def own(self) -> Array | slice:
-        """The same for this rank's own entries, which are the whole space's own too."""
+        """`entries` without the ghosts."""
         size = owned_size(self.space)
         return slice(size) if isinstance(self.entries, slice) else self.entries[:size]
 
@@ -51,7 +51,7 @@ def subspace(space: Any, path: Path) -> Any:
 
 
 def field_paths(space: Any) -> list[Path]:
-    """Of the scalar and vector fields: the space itself, unless it is mixed.
+    """The paths of the scalar and vector fields: the space itself, unless it is mixed.
 
     A vector of one component counts as a scalar, since DOLFINx 0.5 takes its space for mixed.
     """
@@ -62,13 +62,13 @@ def field_paths(space: Any) -> list[Path]:
 
 
 def component_paths(space: Any) -> list[Path]:
-    """Of the scalar components, in the order of UFL's indices."""
+    """The paths of the scalar components, in the order of UFL's indices."""
     parts = range(space.num_sub_spaces)
     return [(i, *path) for i in parts for path in component_paths(space.sub(i))] or [()]
 
 
 def piece(space: Any, path: Path) -> Piece:
-    """Collective. It is kept with the space, as a collapse costs about as much as an assembly."""
+    """The subspace at `path`. Collective, and cached: a collapse costs as much as an assembly."""
     if not path:
         return Piece(path, space, slice(None))
     known = vars(space).setdefault("ocp_saddle_pieces", {})
@@ -86,7 +86,7 @@ def components(space: Any) -> list[Piece]:
 
 
 def field_names(function: Any) -> tuple[str, ...]:
-    """Those that `ocp.function` was given, or else the Function's name with each field's path."""
+    """The names given to `ocp.function`, or else the Function's name with each field's path."""
     paths = field_paths(function.function_space)
     if len(names := vars(function).get(FIELD_NAMES) or (function.name,)) == len(paths):
         return tuple(names)
@@ -94,7 +94,7 @@ def field_names(function: Any) -> tuple[str, ...]:
 
 
 def entries_of(part: Piece, dofs: Array) -> Array:
-    """Those of the whole space, for these of the piece's own."""
+    """The entries of the whole space that correspond to the piece's `dofs`."""
     return dofs if isinstance(part.entries, slice) else part.entries[dofs]
 
 
@@ -127,7 +127,7 @@ def read_components(given: Any, function: Any) -> list[int] | None:
 
 
 def is_view_of(given: Any, function: Any) -> bool:
-    """Whether it is `function.sub(...)`, which shares its values. Collective."""
+    """Whether `given` is `function.sub(...)`, which shares its values. Collective."""
     if not (isinstance(given, fem.Function) and len(given.function_space.component())):
         return False
     shared = np.may_share_memory(given.x.array, function.x.array)

@@ -47,8 +47,8 @@ class Functional:
     ) -> None:
         self.terms: list[tuple[Term, bool]] = []
         self.sparse: list[SparseTerm] = []
-        self.only_at: int | None = None  # the one step at which it counts, with weight one
-        self.places: dict[Any, int] = {}  # of the terms, in the user's list
+        self.only_at: int | None = None  # if set, the one step that counts, with weight 1
+        self.places: dict[Any, int] = {}  # each term's index in the user's list
         for place, (term, final) in enumerate(given):
             if isinstance(term, ufl.Form):
                 self.terms.append((FormTerm(term, unknowns, role), final))

@@ -64,7 +64,7 @@ class SparseTerm:
         return at.loads_on(self.slot, diagonal * (volume / trace))
 
     def prices(self, at: Assembler, steady: bool) -> Array:
-        """Of |f| at each node, with a row for each step of the control."""
+        """The cost of a unit of |f| at each node, with a row for each step of the control."""
         weights = []
         for step in range(1, at.clock.steps + 1):
             at.clock.set(step)

@@ -80,7 +80,7 @@ class SquaredTerm:
         return at.kept(self, None, None, lambda: at.mass_of(self._mass))
 
     def _solve_mass(self, at: Assembler) -> Callable[[Array], Array]:
-        """To rounding, by a fixed polynomial: so the term is exactly quadratic in r."""
+        """M^-1 to rounding. A fixed polynomial keeps the term exactly quadratic in r."""
         if at not in self._solvers:
             M, exact = self._M(at), Effort(chebyshev_error=EPSILON)
             inverse = linalg.Chebyshev(M, *chebyshev_steps(jacobi_interval(self._space), exact))

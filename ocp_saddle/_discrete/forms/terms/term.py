@@ -17,7 +17,7 @@ class Term(Protocol):
     """
 
     name: str
-    slots: Sequence[Slot]  # that it depends on
+    slots: Sequence[Slot]  # the unknowns that the term depends on
     smooth: bool  # has no kink
     quadratic: bool  # is smooth, and its Hessian is the same at every point
     integrals: Sequence[ufl.Integral]  # a control's L2 product covers those that use it
@@ -25,7 +25,7 @@ class Term(Protocol):
     def value(self, at: Assembler) -> float: ...
 
     def gradient(self, at: Assembler) -> Iterable[tuple[Slot, Array]]:
-        """Assembled for this rank's own entries."""
+        """The derivative by each slot, assembled on this rank's own entries."""
 
     def hessian(self, at: Assembler) -> Iterable[Block]:
-        """Of two blocks that are each other's transposes, only one."""
+        """The second derivatives. A block's transpose is left out."""
