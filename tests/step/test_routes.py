@@ -9,7 +9,8 @@ from problems import poisson, square
 
 import ocp_saddle as ocp
 from benchmarks.problem_kinds import Kind, build
-from ocp_saddle._api.running import methods, run
+from ocp_saddle._api.running import methods
+from ocp_saddle._plan import choose
 from ocp_saddle._verdict.method import Verdict
 from ocp_saddle.forms import heaters, stokes
 
@@ -59,7 +60,7 @@ def test_a_method_that_fails_hands_its_point_to_the_next(monkeypatch):
 
     alone = poisson(square(8), state_bounds=(None, 0.5)).problem().solve()
     monkeypatch.setitem(methods.STARTS, "weak", GivesUp)
-    monkeypatch.setattr(run, "planned_methods", lambda *_: ("weak", "homotopy"))
+    monkeypatch.setattr(choose, "_methods", lambda *_: ("weak", "homotopy"))
     result = poisson(square(8), state_bounds=(None, 0.5)).problem().solve()
     assert (result.method, result.status) == ("homotopy", "optimal")
     assert result.objective == pytest.approx(alone.objective, rel=1e-8)
