@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ._discrete.forms.terms.sparsity import L1
     from ._discrete.forms.terms.squared import SquaredNorm
     from ._discrete.input.constraints import Constraint
+    from ._discrete.input.experiments import Experiments
     from ._discrete.input.time import Time
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "ControlProblem",
     "ConvergenceError",
     "Error",
+    "Experiments",
     "InfeasibleError",
     "InputError",
     "InterruptError",
@@ -57,6 +59,7 @@ __all__ = [
 _LAZY = {
     "Constraint": "._discrete.input.constraints",
     "ControlProblem": "._api.problem",
+    "Experiments": "._discrete.input.experiments",
     "L1": "._discrete.forms.terms.sparsity",
     "PointMisfit": "._discrete.forms.terms.readings",
     "Result": "._api.result",

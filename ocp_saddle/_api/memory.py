@@ -43,7 +43,7 @@ def estimate_bytes(statement: Statement) -> float:
 
 
 def refuse_too_many_steps(statement: Statement) -> None:
-    if statement.time is None:
+    if statement.time is None and statement.experiments is None:
         return
     states, causes = global_size(statement.state.function_space), []
     needed, available = estimate_bytes(statement), available_memory(statement.unknowns.mesh.comm)
@@ -61,7 +61,7 @@ def refuse_too_many_steps(statement: Statement) -> None:
     if causes:
         more = "a PETSc with 64-bit indices" if unknowns > largest.max else "more memory"
         raise InputError(
-            f"{statement.steps} steps of {states} unknowns {'; they also '.join(causes)}: "
+            f"{statement.describe_steps()} of {states} unknowns {'; they also '.join(causes)}: "
             f"take fewer steps or a coarser mesh, or run with {more}"
         )
 
@@ -70,6 +70,6 @@ def _controls(statement: Statement) -> int:
     """The number of control unknowns, over all steps."""
     return sum(
         (slot.given.value.size if slot.is_constant else global_size(slot.space))
-        * (1 if steady else statement.steps)
-        for slot, steady in zip(statement.unknowns.controls, statement.steady, strict=True)
+        * statement.control_steps(index)
+        for index, slot in enumerate(statement.unknowns.controls)
     )

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from .._discrete.forms.statement import Statement
 from .._discrete.input.constraints import Constraint
+from .._discrete.input.experiments import Experiments
 from .._discrete.input.time import Time
 from .memory import refuse_too_many_steps
 from .reduced_problem import ReducedProblem
@@ -27,8 +28,8 @@ class ControlProblem:
     list of these. They hold the first guess going in and the optimum coming out. `objective` is a
     form or a list of terms. Each side of a pair of bounds is None, a number, a sequence, a
     Constant, a Function, a UFL expression or a callable of x. With `time`, the PDE holds at each
-    step from `initial` on. All forms are derived and compiled here. Under MPI, all ranks make each
-    call.
+    step from `initial` on. With `experiments`, it holds once for each. All forms are derived and
+    compiled here. Under MPI, all ranks make each call.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class ControlProblem:
         constraints: Sequence[Constraint] | None = None,
         time: Time | None = None,
         initial: Any = None,
+        experiments: Experiments | None = None,
     ) -> None:
         self._statement = Statement(
             objective=objective,
@@ -56,6 +58,7 @@ class ControlProblem:
             constraints=constraints,
             time=time,
             initial=initial,
+            experiments=experiments,
         )
         refuse_too_many_steps(self._statement)
         self.runner = Runner(self._statement)  # for `solve_refined`; no part of the public API

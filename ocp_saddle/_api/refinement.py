@@ -85,10 +85,17 @@ def _prolonged(coarse: Restart, problem: ControlProblem, domain: Any) -> Restart
     )
     if fine.fields.keys() != coarse.fields.keys() or (fine.times is None) != (coarse.times is None):
         raise InputError("build must give the same unknowns and constraints on every mesh")
+    if fine.experiments != coarse.experiments:
+        raise InputError("build must give the same number of experiments on every mesh")
     with log_stage("transfer"):
         for name, (space, values) in fine.fields.items():
-            source, rows = coarse.fields[name]
-            rows = _at_times(rows, coarse.times, fine.times) if len(values) > 1 else rows[-1:]
+            source, varies = coarse.fields[name].space, fine.by_experiment(name).shape[1] > 1
+            rows = np.vstack(
+                [
+                    _at_times(own, coarse.times, fine.times) if varies else own[-1:]
+                    for own in coarse.by_experiment(name)
+                ]
+            )
             if space is None:
                 values[:] = rows
                 continue

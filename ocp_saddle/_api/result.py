@@ -27,7 +27,8 @@ class Result(Solution):
         """The values of a UFL expression in the state, the controls and data, at `points`.
 
         The array is the same on all ranks, and has a row for each point. Under `time`, a first
-        axis follows `times`. Collective.
+        axis follows `times`. Before that comes one for the experiments, if there are any and `of`
+        has not chosen one. Collective.
         """
         return sample(self, self.statement, expression, points)
 

@@ -12,6 +12,7 @@ from .._base.errors import InputError
 from .._discrete.forms.statement import Statement
 from .._discrete.forms.terms.readings import points_of
 from .._discrete.input.clock import Clock
+from .._discrete.input.experiments import refuse_foreign_experiments
 from .._discrete.input.time import refuse_foreign_time
 from .._discrete.input.unknowns import all_values
 from .._discrete.sampling.expressions import Component, evaluate, lowered
@@ -27,16 +28,21 @@ def sample(result: Solution, statement: Statement, expression: Any, points: Any)
     points = points_of(points, "sample", mesh.geometry.dim, mesh.comm)
     probes = Probes(mesh, np.pad(points, [(0, 0), (0, 3 - mesh.geometry.dim)]))
     places = _places(result, statement, terminals(expression))
-    values = np.zeros((1 if time is None else len(time.grid), len(points), *expression.ufl_shape))
+    separate, times = result.separate_experiments, 1 if time is None else len(time.grid)
+    values = np.zeros((len(separate) or 1, times, len(points), *expression.ufl_shape))
     with Scope() as scope:
-        clock, now = Clock(time, statement.unknowns), None
+        clock = Clock(time, statement.unknowns)
         scope.callback(clock.set, clock.steps)
-        for n, row in enumerate(values):
-            clock.set(n)
-            before, now = now, _unknowns(result if time is None else result.at(n), statement)
-            reader = _reader(probes, places, (now, before or now))
-            row[probes.indices] = evaluate(expression, reader, len(probes.indices))
-    return summed(mesh.comm, values[0] if time is None else values)
+        for i, rows in enumerate(values):
+            chosen = result.of(i) if separate else result
+            now: list[Any] = []
+            for n, row in enumerate(rows):
+                clock.set_at(chosen.experiment or 0, n)
+                before, now = now, _unknowns(chosen if time is None else chosen.at(n), statement)
+                reader = _reader(probes, places, (now, before or now))
+                row[probes.indices] = evaluate(expression, reader, len(probes.indices))
+    values = values[:, 0] if time is None else values
+    return summed(mesh.comm, values if separate else values[0])
 
 
 def _checked(expression: Any, statement: Statement) -> Any:
@@ -53,6 +59,7 @@ def _checked(expression: Any, statement: Statement) -> Any:
     if expression.ufl_free_indices or ufl.algorithms.extract_arguments(expression):
         raise InputError("sample needs an expression with no test function and no free index")
     refuse_foreign_time(expression, statement.time, "the sampled expression")
+    refuse_foreign_experiments(expression, statement.experiments, "the sampled expression")
     for function in (x for x in terminals(expression) if isinstance(x, fem.Function)):
         if function.function_space.mesh is not statement.unknowns.mesh:
             raise InputError(

@@ -12,6 +12,7 @@ from dolfinx import fem
 from .. import linalg
 from .._base.algebra import Array
 from .._discrete.forms.statement import Statement
+from .._discrete.input.experiments import Experiments
 from .._discrete.input.time import Time
 from .._discrete.model.model import Model
 from .._discrete.model.simulation import Marcher
@@ -44,6 +45,10 @@ class Simulation:
         """With a new Function `state`, which holds the values at `times[n]`. Collective."""
         return self._result.at(n)
 
+    def of(self, i: int) -> "Simulation":
+        """The simulation in experiment i. Collective."""
+        return Simulation(self._result.of(i))
+
     def sample(self, expression: Any, points: Any) -> Array:
         """The values of a UFL expression at `points`, and under `time` at all times. Collective."""
         return self._result.sample(expression, points)
@@ -69,6 +74,7 @@ def simulate(
     bcs: Iterable[Any] | None = (),
     time: Time | None = None,
     initial: Any = None,
+    experiments: Experiments | None = None,
     *,
     verbose: bool | None = None,
 ) -> Simulation:
@@ -90,6 +96,7 @@ def simulate(
         constraints=None,
         time=time,
         initial=initial,
+        experiments=experiments,
         pde_alone=True,
     )
     refuse_too_many_steps(statement)
@@ -106,12 +113,15 @@ def simulation_of(
     with (
         Model(statement, simulates=True) as model,
         Marcher(model) as marcher,
-        StepCounter(model.comm, model.at.clock.times, verbose) as counter,
+        StepCounter(
+            model.comm, model.at.clock.times, verbose, statement.experiment_count
+        ) as counter,
     ):
         values = [controls.get(index, own) for index, own in enumerate(model.data.controls)]
         x = marcher.march(model.arrangement.joined_controls(values), counter.show)
         fields = result_fields(model, x, (np.zeros_like(x.f), np.zeros_like(x.u)))
-    steps = "" if statement.time is None else f" at {statement.steps} steps"
+    steps = statement.describe_steps()
+    steps = steps and f" {'at' if statement.experiments is None else 'in'} {steps}"
     result = Result(
         converged=True,
         objective=np.nan if statement.pde_alone else float(fields["term_values"].sum()),

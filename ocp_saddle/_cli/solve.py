@@ -115,8 +115,10 @@ def _optimise(
     def build(domain: Any, **parameters: Any) -> Any:
         nonlocal to_explain
         problem = application.build(domain, **parameters)
-        if folder is not None and problem.runner.statement.time is not None:
-            _output.check_writable(folder, _WORLD, in_time=True)
+        if folder is not None:
+            time, runs = problem.runner.statement.time, problem.runner.statement.experiments
+            count = 0 if runs is None else runs.count
+            _output.check_writable(folder, _WORLD, in_time=time is not None, experiments=count)
         if to_explain:
             problem.explain(method=args.method or "auto", preconditioner=args.preconditioner)
             to_explain = False  # it is the same on every finer mesh

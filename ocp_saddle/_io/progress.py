@@ -24,11 +24,11 @@ class Progress:
         if self._prints:
             print(text.rstrip(), flush=True)
 
-    def header(self, state_nodes: int, steps: int, solver: str, details: str) -> None:
+    def header(self, state_nodes: int, steps: str, solver: str, details: str) -> None:
         """`solver` is what the first step is expected to name, and `details` begins with it."""
         self._solver = solver
-        in_time = f" at each of {steps} steps" * (steps > 1)
-        self.say(f"{state_nodes} state nodes{in_time}, {self._ranks}, {details}")
+        each = f" at each of {steps}" * bool(steps)
+        self.say(f"{state_nodes} state nodes{each}, {self._ranks}, {details}")
         columns = ("step", "lambda", "residual", "objective", "active f", "active u", "inner")
         self.say(_ROW.format(*columns, "time/s", ""))
 
@@ -63,8 +63,11 @@ class StepCounter(ExitStack):
     """The progress line of a simulation in time, on rank 0's stderr. A terminal gets one line that
     is overwritten, and a log file a new one now and then."""
 
-    def __init__(self, comm: MPI.Comm, times: Array | None, verbose: bool | None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, times: Array | None, verbose: bool | None, experiments: int = 1
+    ) -> None:
         super().__init__()
+        self._experiments = experiments
         self._times = times if comm.rank == 0 and verbose is not False else None
         self._began = time.perf_counter()
         self._due = 0.0 if verbose else _QUIET_SECONDS
@@ -75,14 +78,15 @@ class StepCounter(ExitStack):
             return
         seconds, steps, is_terminal = (
             time.perf_counter() - self._began,
-            len(self._times) - 1,
+            (len(self._times) - 1) * self._experiments,
             sys.stderr.isatty(),
         )
         if seconds < self._due and not (step == steps and self._is_shown):
             return
         if is_terminal and not self._is_shown:
             self.callback(print, file=sys.stderr)
-        line = f"step {step} of {steps}, t = {self._times[step]:<9.4g} {seconds:.0f} s"
+        t = self._times[(step - 1) % (len(self._times) - 1) + 1]
+        line = f"step {step} of {steps}, t = {t:<9.4g} {seconds:.0f} s"
         print("\r" * is_terminal + line, end="\n" * (not is_terminal), file=sys.stderr, flush=True)
         self._is_shown = True
         self._due = seconds + (_TERMINAL_SECONDS if is_terminal else _QUIET_SECONDS)

@@ -1,9 +1,9 @@
 """The plain records that files, pictures and the progress table are made from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dolfinx.fem import Function
@@ -13,6 +13,7 @@ from .._base.errors import InputError
 from .._base.records import Step
 
 SIMULATION = "simulation"  # the method of a solution for which only the PDE was solved
+_Solution = TypeVar("_Solution", bound="Solution")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,11 @@ class Fit:
     name: str  # of the field that is observed
     measured: Array  # by step, point and component; NaN where a reading is missing
     fitted: Array  # likewise. The steps are 1, ..., N, or else only the last
+
+    def part(self, experiment: int, count: int) -> "Fit":
+        """That of one experiment, where the steps are those of `count` experiments."""
+        measured, fitted = (np.split(x, count)[experiment] for x in (self.measured, self.fitted))
+        return replace(self, measured=measured, fitted=fitted)
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,14 @@ class Solution(Snapshot):
     short_of_rtol: bool = field(default=False, repr=False)
     description: Description = field(default=Description(), repr=False)
     snapshots: Callable[[int], Snapshot] | None = field(default=None, repr=False)
+    experiments: int | None = field(default=None, repr=False)  # their number
+    experiment: int | None = field(default=None, repr=False)  # the one that `of` has chosen
+    members_in: Callable[[int], dict[str, Any]] | None = field(default=None, repr=False)
+
+    @property
+    def separate_experiments(self) -> range:
+        """Those that files and samples list one by one: none, once `of` has chosen one."""
+        return range((self.experiments or 0) if self.experiment is None else 0)
 
     @property
     def is_simulation(self) -> bool:
@@ -112,3 +126,13 @@ class Solution(Snapshot):
         if not isinstance(n, Integral) or not -count <= n < count:
             raise InputError(f"the step must be one of 0, ..., {count - 1}, not {n!r}")
         return self.snapshots(int(n) % count)
+
+    def of(self: _Solution, i: int) -> _Solution:
+        """With new Functions for the fields of experiment i. Sums such as the objective stay those
+        of all experiments. Collective."""
+        if self.experiments is None or self.members_in is None:
+            raise InputError("this problem has no experiments=, so `of` has none to choose from")
+        count = self.experiments
+        if not isinstance(i, Integral) or not -count <= i < count:
+            raise InputError(f"the experiment must be one of 0, ..., {count - 1}, not {i!r}")
+        return replace(self, experiment=int(i) % count, **self.members_in(int(i) % count))

@@ -42,7 +42,7 @@ class FormFacts:
     stiff_observation: bool = False  # or of the state
     linear_in_state: bool = False  # the objective is, as a compliance or a mean temperature
     final_observation: bool = False  # there are several steps, and the objective sees the last
-    steady_controls: bool = False  # there are several steps, and no control varies in time
+    steady_controls: bool = False  # each control is shared by several steps or experiments
     readings: int = 0  # of the state at points, over all steps
 
 

@@ -18,6 +18,10 @@ class StepEquation(Equation, Protocol):
 
     affine: bool  # in this step's state
 
+    @property
+    def is_first(self) -> bool:
+        """Whether the step is the first of its experiment."""
+
     def identity(self) -> tuple[Hashable, Hashable | None]:
         """Steps with one first entry share their operator. While the second entry stays the same
         and is not None, so does that operator."""

@@ -57,7 +57,7 @@ class Tape(Scope):
             places.append(place)
             u = self._solve_step(stage, guess)
             if u is None and not stage.affine:
-                u = self._damped(stage, guess, before)
+                u = self._damped(stage, guess, None if stage.is_first else before)
             if u is None:
                 return None
             guess.u[:] = before = u

@@ -21,7 +21,8 @@ def statement(monkeypatch, state, unknowns, steps=1):
     return SimpleNamespace(
         state=state,
         unknowns=SimpleNamespace(mesh=state.function_space.mesh, controls=[control]),
-        steady=[False],
+        control_steps=lambda index: steps,
+        describe_steps=lambda: f"{steps} steps",
         steps=steps,
         pde_alone=False,
         time=steps,

@@ -55,7 +55,8 @@ def _is_balanced(model: Model, x: Fields) -> bool:
 
 def _sizes(model: Model) -> str:
     state = int(total(model.comm, model.state.free & ~model.state.border))
-    steps = f", over {model.statement.steps} steps" * (model.statement.time is not None)
+    steps = model.statement.describe_steps()
+    steps = steps and f", over {steps}"
     kind = "Linear-quadratic" if model.linear_quadratic else "Nonlinear"
     controls = model.control.count - len(model.structure.levels) * model.statement.steps
     return f"{kind} problem with {state} state and {controls} control unknowns{steps}"

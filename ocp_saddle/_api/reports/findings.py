@@ -11,8 +11,13 @@ def findings(model: Model) -> list[str]:
     lines = [*_fields(model), *_controls(model)]
     if model.statement.time is not None:
         lines.append(
-            f"time: {model.statement.steps} steps at once; K + N is inverted by a sweep through "
+            f"time: {model.statement.period} steps at once; K + N is inverted by a sweep through "
             "them, and close steps share their inverse"
+        )
+    if model.statement.experiments is not None:
+        lines.append(
+            f"experiments: {model.statement.experiment_count}, each with a state of its own; those "
+            "with one operator share its matrix and its inverse"
         )
     if count := len(model.statement.constraints):
         lines.append(f"{count} constraint{'s' * (count > 1)}: dense rows of K, eliminated last")

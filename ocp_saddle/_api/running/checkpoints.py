@@ -6,6 +6,7 @@ from os import PathLike
 import numpy as np
 
 from ... import linalg
+from ..._base.errors import InputError
 from ..._base.parallel import on_any_rank
 from ..._discrete.forms.statement import Statement
 from ..._discrete.model.fingerprint import fingerprint
@@ -31,21 +32,34 @@ class Checkpoints:
         scalars = {"lambda": lam, "level": self._level}
         if ending is not None and ending.converged:
             scalars |= {"residual": ending.residual, "optimal": int(ending.status == "optimal")}
+        if restart.experiments > 1:
+            scalars["experiments"] = restart.experiments
         if restart.first_objective is not None:
             scalars["first objective"] = restart.first_objective
         checkpoint.save(self._path, restart.fields, scalars, self._fingerprint, self._mesh)
         self._last_saved = time.perf_counter()
 
     def load(self) -> Restart:
-        restart = Restart.empty(self._model.statement)
+        restart = _empty_for(self._model.statement, self._path)
         scalars = checkpoint.load(self._path, restart.fields, self._fingerprint, self._mesh)
         restart.lam, restart.first_objective = scalars["lambda"], scalars.get("first objective")
         return restart
 
 
+def _empty_for(statement: Statement, path: str | PathLike[str]) -> Restart:
+    """The file lists the steps of one experiment after another, so their number must agree."""
+    saved = checkpoint.read_scalars(path, statement.unknowns.mesh.comm).get("experiments", 1)
+    if saved != statement.experiment_count:
+        raise InputError(
+            f"cannot resume from {path}: it is from a problem with another number of experiments "
+            f"({saved}, not {statement.experiment_count})"
+        )
+    return Restart.empty(statement)
+
+
 def stored_result(statement: Statement, path: str | PathLike[str]) -> tuple[Result, Restart]:
     """The fields of a checkpoint, with the objective and the constraints of the present data."""
-    began, restart, mesh = time.perf_counter(), Restart.empty(statement), statement.unknowns.mesh
+    began, restart, mesh = time.perf_counter(), _empty_for(statement, path), statement.unknowns.mesh
     scalars = checkpoint.load(path, restart.fields, None, mesh)
     with Model(statement) as model:
         is_same = checkpoint.has_fingerprint(path, fingerprint(model), mesh.comm)

@@ -1,5 +1,7 @@
 """Turns the loop's last point into the Functions and Constants of a result."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,14 +36,15 @@ class Trajectory:
             rows(b, 0) for b in (model.maker.state.lower, model.maker.state.upper)
         ]
         self._controls, self._first_guesses = arrangement.controls_of(x.f), model.data.controls
-        self._initial = model.data.state
-        if model.statement.initial_control is not None:
-            self._initial = self._controls[model.statement.initial_control][0]
+        self._initial = model.data.starts
+        if (initial := model.statement.initial_control) is not None:
+            self._initial = np.broadcast_to(self._controls[initial], self._initial.shape)
         self._control_multipliers, self._control_bounds = [], []
         for index in range(arrangement.control_count):
             loads = control_sides(model, multipliers[0], index) / arrangement.control_unit(index)
             self._control_multipliers.append(loads / model.maker.true_mass(index))
             self._control_bounds.append(model.maker.given_bounds(index))
+        self._description = _description(model, self)
 
     def _level_null_spaces(self, model: Model, x: Fields) -> None:
         """State and adjoint get the mean zero along the modes that leave them undetermined."""
@@ -56,11 +59,23 @@ class Trajectory:
                     rows -= np.linalg.solve(gram, sums).T @ modes
 
     def fit(self, term: PointTerm, model: Model) -> Fit:
-        control = term.slots[0].control
-        rows = self._state if control is None else self._controls[control]
+        """With the steps of one experiment after another."""
+        control, clock = term.slots[0].control, model.at.clock
+        rows = clock.by_experiment(self._state)
+        if control is not None:
+            rows = np.array([self._controls[control]] * clock.experiments)
         return Fit(term.observed, *term.measured_and_fitted(model.at, rows))
 
-    def at(self, n: int) -> Snapshot:
+    def members_in(self, experiment: int) -> dict[str, Any]:
+        """Those of a `Result` that depend on the experiment, by name."""
+        at, count = partial(self.at, experiment), self._statement.experiment_count
+        fits = tuple(fit.part(experiment, count) for fit in self._description.fits)
+        return vars(at(self._statement.period)) | {
+            "snapshots": self._statement.time and at,
+            "description": replace(self._description, fits=fits),
+        }
+
+    def at(self, experiment: int, n: int) -> Snapshot:
         """At t_n. Step 0 has the initial state, and no multipliers."""
         statement, row, counts = self._statement, max(n - 1, 0), float(n > 0)
 
@@ -88,10 +103,11 @@ class Trajectory:
             [entry[role] for entry in controls] if statement.listed else controls[0][role]
             for role in range(4)
         )
+        row += experiment * statement.period
         density = self._state_multiplier[row] * counts
         lower, upper = (on_state(side[row], "state_bound") for side in self._state_bounds)
         return Snapshot(
-            state=on_state(self._state[row] if n else self._initial, "state"),
+            state=on_state(self._state[row] if n else self._initial[experiment], "state"),
             control=control,
             adjoint=on_state(self._adjoint[row] * counts, "adjoint"),
             state_multiplier=on_state(density, "state_multiplier"),
@@ -108,14 +124,14 @@ def result_fields(model: Model, x: Fields, multipliers: tuple[Array, Array]) -> 
     statement, arrangement = model.statement, model.arrangement
     trajectory, count = Trajectory(model, x, multipliers), len(statement.constraints)
     prices = model.comm.bcast(arrangement.border(multipliers[1])) / arrangement.units.constraints
-    return vars(trajectory.at(statement.steps)) | {
+    return trajectory.members_in(statement.experiment_count - 1) | {
         "constraint_values": model.constraint_values(x)[:count],
         "constraint_multipliers": prices[:count],
         "term_values": term_values(model, x),
         "statement": statement,
         "times": statement.time and statement.time.grid,
-        "snapshots": statement.time and trajectory.at,
-        "description": _description(model, trajectory),
+        "experiments": statement.experiments and statement.experiment_count,
+        "members_in": statement.experiments and trajectory.members_in,
     }
 
 

@@ -39,12 +39,13 @@ class Restart:
     lam: float | None = None
     refined: bool = False
     first_objective: float | None = None  # of a layout, whose gap is measured by its fall
+    experiments: int = 1
 
     @classmethod
     def empty(cls, statement: Statement) -> "Restart":
         shapes = {}
         for index, slot in enumerate(statement.unknowns.controls):
-            space, steps = slot.space, 1 if statement.steady[index] else statement.steps
+            space, steps = slot.space, statement.control_steps(index)
             shape = (None, steps, slot.given.value.size) if slot.is_constant else None
             for name in (_control_name(index), f"{_control_name(index)}_active"):
                 shapes[name] = shape or (space, steps, owned_size(space))
@@ -53,7 +54,14 @@ class Restart:
         if statement.constraints:
             shapes |= dict.fromkeys(_ON_CONSTRAINTS, (None, 1, len(statement.constraints)))
         fields = {name: Stored(space, np.zeros(shape)) for name, (space, *shape) in shapes.items()}
-        return cls(fields, statement.time and statement.time.grid)
+        times = statement.time and statement.time.grid
+        return cls(fields, times, experiments=statement.experiment_count)
+
+    def by_experiment(self, name: str) -> Array:
+        """A view of the values, with a first axis for the experiments. That of a shared field has
+        the length one."""
+        values, count = self.fields[name].values, self.experiments if name in _ON_STATE else 1
+        return values.reshape(count, len(values) // count, values.shape[1])
 
     @classmethod
     def of(

@@ -119,7 +119,8 @@ class _Run(ExitStack):
         self._scope.close()
         task = Task(self._model, settings, restart, self._stop_requested, self._provisional)
         self._name, self._method = name, (method := STARTS[name](task, self._scope))
-        self._progress.header(state.layout.parts[0].sizes[1], state.steps, *method.solver)
+        steps = self._model.statement.describe_steps() * (state.steps > 1)
+        self._progress.header(state.layout.parts[0].sizes[1], steps, *method.solver)
         while not method.converged():
             if verdict := method.diagnose():
                 return verdict

@@ -127,7 +127,8 @@ class Structure:
             }[kind]
             raise InputError(
                 f"the flow is enclosed and {cause}, which is supported for up to {_MOST_DERIVED} "
-                "steps: give it an open boundary, or fix the pressure at a node"
+                "steps, over all experiments: give it an open boundary, or fix the pressure at a "
+                "node"
             )
         return self._statement.forms.derived(kind, component)
 

@@ -18,13 +18,8 @@ class Data:
         clock.set(0)
         self.controls = [own_values(slot).copy() for slot in unknowns.controls]  # first guesses
         self.adjoint = owned(unknowns.adjoint.function).copy()
-        self.state = owned(statement.state).copy()  # under time, the initial value
-        if statement.initial is not None:
-            self.state = statement.initial.values()
-            if total(at.comm, ~np.isfinite(self.state)):
-                raise InputError("the initial value holds NaN or infinity")
-        elif statement.initial_control is not None:
-            self.state = self.controls[statement.initial_control]
+        self.starts = self._starts(statement, at)  # for each experiment: initial value, or guess
+        self.state = self.starts[-1]
         self.ties = statement.conditions.ties()
         self.dirichlet = np.empty((clock.steps, len(self.state)))
         for step in range(1, clock.steps + 1):
@@ -39,6 +34,19 @@ class Data:
         for term in statement.forms.objective.sparse:
             prices = term.prices(at, statement.steady[term.index])
             self.prices[term.index] = self.prices.get(term.index, 0.0) + prices
+
+    def _starts(self, statement: Statement, at: Assembler) -> Array:
+        if statement.initial is None:
+            index = statement.initial_control
+            start = owned(statement.state).copy() if index is None else self.controls[index]
+            return np.broadcast_to(start, (at.clock.experiments, len(start)))
+        starts = []
+        for experiment in range(at.clock.experiments):
+            at.clock.set_at(experiment, 0)
+            starts.append(statement.initial.values())
+        if total(at.comm, ~np.isfinite(starts)):
+            raise InputError("the initial value holds NaN or infinity")
+        return np.array(starts)
 
 
 def own_values(slot: Slot) -> Array:

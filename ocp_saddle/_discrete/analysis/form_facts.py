@@ -15,7 +15,7 @@ from ..spaces.describe import appears_in
 
 def form_facts(statement: Statement) -> FormFacts:
     forms, slots = statement.forms, statement.unknowns.slots
-    objective, is_transient = forms.objective, statement.steps > 1
+    objective, is_transient = forms.objective, statement.period > 1
     states = [slot for slot in slots if slot.control is None]
     fields = [slot.function for slot in slots if slot.control is not None and not slot.is_constant]
     integrals = [integral for term in objective.of_kind(FormTerm) for integral in term.integrals]
@@ -33,9 +33,9 @@ def form_facts(statement: Statement) -> FormFacts:
             isinstance(term, FormTerm) and not term.is_curved_in(states) for term, _ in observing
         ),
         final_observation=is_transient and all(final for _, final in observing),
-        steady_controls=is_transient and all(statement.steady),
+        steady_controls=(is_transient and all(statement.steady)) or statement.experiment_count > 1,
         readings=sum(
-            len(term.points) * (1 if final else statement.steps)
+            len(term.points) * (statement.experiment_count if final else statement.steps)
             for term, final in observing
             if isinstance(term, PointTerm)
         ),

@@ -142,7 +142,8 @@ class NullSpaceFinder:
             noise = rng.uniform(size=len(shift))
             state = self._data.state + scales[found.field] * (noise + distance * shift)
             controls = [self._moved_control(i, rng) for i in range(len(self._data.controls))]
-            for step in range(at.clock.steps if is_pressure else 1, at.clock.steps + 1):
+            stride = at.clock.period if is_pressure else 1
+            for step in range(stride, at.clock.steps + 1, stride):
                 go_to(self._statement, at, state, controls, step)
                 residual = at.vector(self._statement.forms.residual)
                 if distance == 1 or not total(self._comm, ~np.isfinite(residual)):

@@ -18,6 +18,7 @@ from ..input.checks import (
 )
 from ..input.constraints import as_constraints
 from ..input.dirichlet import Conditions, source_of
+from ..input.experiments import check_experiments, refuse_foreign_experiments
 from ..input.time import Steady, Time, refuse_foreign_time
 from ..input.unknowns import Unknowns, all_values
 from ..spaces.describe import appears_in, describe, terminals
@@ -40,6 +41,7 @@ class Statement:
         constraints: Any,
         time: Any,
         initial: Any,
+        experiments: Any = None,
         pde_alone: bool = False,
     ) -> None:
         """With `pde_alone`, the objective and the controls are empty lists."""
@@ -49,15 +51,17 @@ class Statement:
         self.time, self.state = time, state
         self.listed = isinstance(control, list | tuple) and not isinstance(control, Steady)
         self._read_controls(list(control) if self.listed else [control], initial)
-        self.constraints = as_constraints(constraints, self.controls, time)
+        check_experiments(experiments, time, state, self.controls)
+        self.experiments = experiments
+        self.constraints = as_constraints(constraints, self.controls, time, experiments)
         terms = listed_terms(objective, "objective", state, time)
         functionals = [listed_terms(c.form, "constraint", state, time) for c in self.constraints]
         if not (terms or pde_alone):
             raise InputError("the objective depends on neither the state nor the control")
         conditions = as_conditions(bcs)
         self._check(pde, [terms, *functionals], conditions)
-        self.unknowns = unknowns = Unknowns(state, self.controls, time)
-        self.conditions = Conditions(conditions, unknowns, time)
+        self.unknowns = unknowns = Unknowns(state, self.controls, time, experiments)
+        self.conditions = Conditions(conditions, unknowns)
         self.initial = self._read_initial(initial)
         self.dirichlet_controls = self._dirichlet_controls()
         self._check_use(pde, [terms, *functionals])
@@ -72,18 +76,36 @@ class Statement:
         )
         sources = [source.data.sources for source in map(source_of, conditions) if source]
         given = terminals([pde, [inputs_of(term) for term, _ in terms], sources, initial])
-        set_by_steps = (
-            [] if time is None else [time.t, time.tau, *time.series_of, *time.twins.values()]
-        )
-        self._data = [x for x in given if not (unknowns.holds(x) or appears_in(set_by_steps, x))]
+        self._data = [
+            x for x in given if not (unknowns.holds(x) or appears_in(unknowns.varying, x))
+        ]
         acts = any(op.columns and op.columns.control is not None for op in self.forms.operators)
         acts = acts or bool(self.dirichlet_controls) or self.initial_control is not None
         if not (acts or pde_alone):
             raise InputError("the derivative of the PDE with respect to the control vanishes")
 
     @property
-    def steps(self) -> int:
+    def period(self) -> int:
+        """The steps of one experiment."""
         return 1 if self.time is None else len(self.time.lengths)
+
+    @property
+    def experiment_count(self) -> int:
+        return 1 if self.experiments is None else self.experiments.count
+
+    @property
+    def steps(self) -> int:
+        """Of all experiments together. The state has a value at each."""
+        return self.experiment_count * self.period
+
+    def control_steps(self, index: int) -> int:
+        return 1 if self.steady[index] else self.period
+
+    def describe_steps(self) -> str:
+        """Empty for one steady state."""
+        steps = f"{self.period} steps" * (self.time is not None)
+        runs = f"{self.experiment_count} experiment{'s' * (self.experiment_count > 1)}"
+        return steps if self.experiments is None else runs + f" of {steps}" * bool(steps)
 
     def data_values(self) -> list[np.ndarray]:
         """Copies of what the Functions and Constants hold that are data to objective and PDE."""
@@ -116,8 +138,12 @@ class Statement:
         for term, _ in (pair for terms in functionals for pair in terms):
             check_no_views(getattr(term, "residual", term), "objective or a constraint", functions)
         refuse_foreign_time(pde, time, "the PDE")
+        refuse_foreign_experiments(pde, self.experiments, "the PDE")
+        inputs = [inputs_of(term) for terms in functionals for term, _ in terms]
+        refuse_foreign_experiments(inputs, self.experiments, "the objective or a constraint")
         for source in filter(None, map(source_of, conditions)):
             refuse_foreign_time(source.data.sources, time, "a Dirichlet value")
+            refuse_foreign_experiments(source.data.sources, self.experiments, "a Dirichlet value")
 
     def _read_initial(self, initial: Any) -> SpaceData | None:
         """None if the problem is steady, or a control is the initial value."""
@@ -135,6 +161,7 @@ class Statement:
         if any(map(self.unknowns.holds, terminals(initial))):
             raise InputError("initial= may be a control, but no expression of the unknowns")
         refuse_foreign_time(initial, self.time, "the initial value")
+        refuse_foreign_experiments(initial, self.experiments, "the initial value")
         return SpaceData(initial, self.state.function_space, "the initial value")
 
     def _dirichlet_controls(self) -> set[int]:

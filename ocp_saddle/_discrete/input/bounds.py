@@ -15,6 +15,7 @@ from ..spaces.pieces import Path, components, owned_size, piece
 from ..spaces.values import SpaceData
 from .checks import check_point_values
 from .clock import Clock
+from .experiments import refuse_foreign_experiments
 from .time import Time, refuse_foreign_time
 from .unknowns import Slot, Unknowns
 
@@ -58,6 +59,7 @@ class Bounds:
                         f"{name} depends on the state or control, which is not supported"
                     )
                 refuse_foreign_time(source, time, name)
+                refuse_foreign_experiments(source, unknowns.experiments, name)
                 if source is None or (isinstance(source, Real) and source == -side * np.inf):
                     continue
                 for component in components(part.space):
@@ -89,7 +91,8 @@ class Bounds:
         return tuple(map(int, path))
 
     def at_steps(self, clock: Clock, steady: bool) -> tuple[Array, Array]:
-        """A row for each step. A steady unknown has one, with the tightest of all steps."""
+        """A row for each step. A control has the tightest bounds of all experiments, and a steady
+        one those of all steps."""
         data = terminals([side.sources for _, _, side in self._sides])
         known, rows = {}, []
         for step in range(1, clock.steps + 1):
@@ -101,6 +104,8 @@ class Bounds:
         lower, upper = np.broadcast_to(both, (2, len(rows), both.shape[2]))
         if steady:
             return lower.max(axis=0, keepdims=True), upper.min(axis=0, keepdims=True)
+        if self._slot.control is not None and clock.experiments > 1:
+            return clock.by_experiment(lower).max(axis=0), clock.by_experiment(upper).min(axis=0)
         return lower, upper
 
     def _now(self) -> Array:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..._base.errors import InputError
 from ..._base.user_arrays import as_number
 from ..spaces.describe import appears_in, describe
+from .experiments import Experiments, refuse_foreign_experiments
 from .settable import Settable
 from .time import Time, refuse_foreign_time
 
@@ -51,7 +52,9 @@ def interval(constraint: Constraint) -> tuple[float, float]:
     return lower, upper
 
 
-def as_constraints(given: Any, controls: list[Any], time: Time | None) -> list[Constraint]:
+def as_constraints(
+    given: Any, controls: list[Any], time: Time | None, experiments: Experiments | None
+) -> list[Constraint]:
     """None, one constraint or many, as a checked list."""
     constraints = (
         [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
@@ -64,6 +67,9 @@ def as_constraints(given: Any, controls: list[Any], time: Time | None) -> list[C
         refuse_foreign_time(bounds, time, name)
         if appears_in(bounds, *controls, *varying):
             raise InputError(f"{name} is a control or varies in time: move it into the form")
+        refuse_foreign_experiments(bounds, experiments, name)
+        if experiments is not None and appears_in(bounds, *experiments.varying()):
+            raise InputError(f"{name} is a series, but a constraint sums over the experiments")
     advice = "Each adds a dense row; for a limit at every node use state_bounds or control_bounds"
     if (count := len(constraints)) > _TOO_MANY:
         raise InputError(f"{count} constraints are more than the {_TOO_MANY} supported. {advice}")

@@ -22,7 +22,6 @@ from ..spaces.pieces import (
     read_components,
 )
 from ..spaces.values import SpaceData, owned, write
-from .time import Time
 from .unknowns import Slot, Unknowns, all_values
 
 _SOURCE = "ocp_saddle_source"
@@ -74,10 +73,10 @@ class Ties(NamedTuple):
 
 
 class Conditions:
-    def __init__(self, bcs: list[Any], unknowns: Unknowns, time: Time | None) -> None:
+    def __init__(self, bcs: list[Any], unknowns: Unknowns) -> None:
         self._bcs, self._unknowns, self._comm = bcs, unknowns, unknowns.mesh.comm
         self._state = unknowns.state.function
-        varying = [] if time is None else time.varying()
+        varying = unknowns.varying
         controls = [slot.given for slot in unknowns.controls]
         self._refreshed = []
         for position, condition in enumerate(bcs):
@@ -90,7 +89,8 @@ class Conditions:
             for part in given:
                 if appears_in(part, *controls) and appears_in(part, *varying):
                     raise InputError(
-                        f"the value of bcs[{position}] mixes a control with data that vary in time"
+                        f"the value of bcs[{position}] mixes a control with data that vary in time "
+                        "or between experiments"
                     )
             if controlled or appears_in(given, *varying):
                 self._refreshed.append(condition)

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ..compat.fem import system_space
 from ..spaces.describe import appears_in
+from .experiments import Experiments
 from .time import Time
 
 
@@ -31,8 +32,18 @@ class Slot:
 
 
 class Unknowns:
-    def __init__(self, state: fem.Function, controls: list[Any], time: Time | None) -> None:
-        self.mesh = state.function_space.mesh
+    """Each of the `experiments` has a state of its own."""
+
+    def __init__(
+        self,
+        state: fem.Function,
+        controls: list[Any],
+        time: Time | None,
+        experiments: Experiments | None = None,
+    ) -> None:
+        self.mesh, self.experiments = state.function_space.mesh, experiments
+        # The Functions and Constants that change from step to step.
+        self.varying = [x for owner in (time, experiments) if owner for x in owner.varying()]
         self.state = Slot(state, state)
         adjoint = fem.Function(state.function_space, name="adjoint")
         self.adjoint = Slot(adjoint, adjoint)  # also stands for the rows of the PDE

@@ -68,7 +68,7 @@ class Arrangement:
     def _control_part(self, slot: Slot) -> Part:
         assert slot.control is not None
         statement = self._statement
-        steps = 1 if statement.steady[slot.control] else statement.steps
+        steps = statement.control_steps(slot.control)
         if slot.is_constant:
             return self._numbers(slot.given.value.size, steps)
         return _field(slot.space, steps, statement.forms.control_masses[slot.control].dimension)
@@ -120,16 +120,19 @@ class Arrangement:
 
     def links(self, slot: Slot, step: int) -> list[Link]:
         """None where the slot holds data: the initial value, or a control's step 0."""
-        step -= slot.lag
         if slot.control is not None:
-            return self.control_links(slot.control, step)
-        if step > 0:
-            return [Link(ADJOINT if slot is self._unknowns.adjoint else STATE, step - 1, 1.0)]
+            return self.control_links(slot.control, step, slot.lag)
+        if self._at.clock.place(step)[1] > slot.lag:
+            block = ADJOINT if slot is self._unknowns.adjoint else STATE
+            return [Link(block, step - slot.lag - 1, 1.0)]
         initial = self._statement.initial_control
         return [] if initial is None else self.control_links(initial, 1)
 
-    def control_links(self, index: int, step: int) -> list[Link]:
+    def control_links(self, index: int, step: int, lag: int = 0) -> list[Link]:
+        """All experiments share the user's controls. Each has levels of its own."""
         steady = index < self.control_count and self._statement.steady[index]
+        if index < self.control_count:
+            step = self._at.clock.place(step)[1] - lag
         if step < 1 and not steady:
             return []
         signs = [(index, 1.0)] + [(self.twin_of[index], -1.0) for _ in {index} & set(self.twin_of)]
@@ -150,7 +153,7 @@ class Arrangement:
                 if slot.control in self.entry_units:
                     values = values * self.entry_units[slot.control]
             elif slot.control is None:
-                values = self._data.state / self.state_unit
+                values = self._data.starts[self._at.clock.experiment] / self.state_unit
             else:
                 values = self._data.controls[slot.control]
             self._at.write(slot, values)

@@ -34,10 +34,11 @@ def first_point(model: Model, f: Array, u: Array, p: Array) -> Fields:
     f, u = _with_levels(model, f, u)
     held = np.where(state.free, u, model.equations.dirichlet_values)
     x = model.tied_to_controls(Fields(model.control.clip(f), held, p * state.free))
-    jump = x.u - u
-    if model.laplace is not None and state.steps == 1 and largest(model.comm, np.abs(jump)) > 0:
-        field, u = state.layout.entries(0), u.copy()
-        u[field] += _harmonic_extension(model.laplace, jump[field], inner[field], state.dimension)
+    jump, is_steady = x.u - u, model.statement.period == 1
+    if model.laplace is not None and is_steady and largest(model.comm, np.abs(jump)) > 0:
+        u, jumps, free = u.copy(), state.layout.by_step(jump, 0), inner[state.layout.entries(0)]
+        rows = state.layout.by_step(u, 0)
+        rows += _harmonic_extensions(model.laplace, jumps, free, state.dimension)
     x = x._replace(u=np.where(inner, state.clip(u), x.u))
     model.equations.refuse_net_inflow(x)
     values = model.constraint_values(x) / arrangement.units.constraints
@@ -60,17 +61,18 @@ def _with_levels(model: Model, f: Array, u: Array) -> tuple[Array, Array]:
     return f, u
 
 
-def _harmonic_extension(laplace: PETSc.Mat, jump: Array, free: Array, dimension: int) -> Array:
-    """Spread `jump` from the fixed nodes inwards: a nonlinear PDE is hard to start at a jump."""
-    extension, layout = np.zeros_like(jump), laplace.getSizes()[0]
+def _harmonic_extensions(laplace: PETSc.Mat, jumps: Array, free: Array, dimension: int) -> Array:
+    """Spread each row from the fixed nodes inwards: a nonlinear PDE is hard to start at a jump."""
+    extensions, layout = np.zeros_like(jumps), laplace.getSizes()[0]
     with Scope() as scope:
         shift = diagonal_of(laplace) * np.where(free, _EXTENSION_SHIFT, 1.0)
         matrix = add_diagonal(scale(scope.own(laplace.copy()), free, free), shift)
         inverse = scope.own(linalg.AMG(matrix, _EXTENSION_CYCLES, dimension=dimension))
         inverse.set_up("guess_")
-        b = scope.enter_context(as_vec(-times(laplace, jump) * free, layout, laplace.comm))
-        inverse.apply(b, scope.enter_context(as_vec(extension, layout, laplace.comm)))
-    return extension
+        for jump, extension in zip(jumps, extensions, strict=True):
+            b = scope.enter_context(as_vec(-times(laplace, jump) * free, layout, laplace.comm))
+            inverse.apply(b, scope.enter_context(as_vec(extension, layout, laplace.comm)))
+    return extensions
 
 
 def check_finite(model: Model, point: Fields) -> Evaluation:

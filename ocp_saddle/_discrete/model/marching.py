@@ -41,6 +41,10 @@ class Stage:
             },
         )
 
+    @property
+    def is_first(self) -> bool:
+        return self._at.clock.n == 1
+
     def residual(self, point: Fields) -> Array:
         self._at.write(self._forms.unknowns.state, point.u)
         return np.where(self.state.free, self._equations.of_pde(), 0.0)

@@ -105,7 +105,7 @@ class Model(Scope):
         arrangement, data = self.arrangement, self.data
         return Fields(
             arrangement.joined_controls(data.controls),
-            arrangement.joined_state(data.state),
+            arrangement.joined_state(np.repeat(data.starts, self.statement.period, axis=0)),
             arrangement.joined_state(data.adjoint, ADJOINT),
         )
 
@@ -206,16 +206,18 @@ class Model(Scope):
         return self.at.clock.weights
 
     def stages(self, point: Fields, keep_guess: bool = False) -> Iterator[tuple[Stage, Fields]]:
-        """Each step's first guess is the state of the step before, or else that of `point`."""
+        """Each step's first guess is the state of the step before. With `keep_guess`, or in a
+        steady problem, it is that of `point`."""
         self._stage = stage = self._stage or Stage(self.forms, self.at, self.equations, self.state)
         point.u[:], nothing = self.tied_to_controls(point).u, np.zeros(0)
-        before = self.data.state / self.arrangement.state_unit
-        for step, u in enumerate(self.state.layout.by_step(point.u, 0), start=1):
-            if not keep_guess:
-                u[:] = np.where(stage.state.free, before, u)
+        rows, clock = self.state.layout.by_step(point.u, 0), self.at.clock
+        for step, u in enumerate(rows, start=1):
+            if not keep_guess and clock.times is not None:
+                experiment, n = clock.place(step)
+                start = self.data.starts[experiment] / self.arrangement.state_unit
+                u[:] = np.where(stage.state.free, start if n == 1 else rows[step - 2], u)
             self.arrangement.go_to(point, step)
             yield stage, Fields(nothing, u, nothing)
-            before = u
 
     def tied_to_controls(self, point: Fields) -> Fields:
         """With the state that the controls give at their Dirichlet nodes."""

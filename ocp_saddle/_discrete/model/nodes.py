@@ -192,10 +192,11 @@ class NodeMaker:
     def _control_piece(self, index: int) -> _Piece:
         at, part = self._at, self._arrangement.control.parts[index]
         index = index if part.twin_of is None else part.twin_of
-        weights = at.clock.weights if part.steps > 1 else np.array([at.clock.weights.sum()])
+        weights = at.clock.weights.reshape(-1, part.steps).sum(axis=0)  # of the steps that read it
+        true_weights = weights / at.clock.experiments
         if part.numbers:
             piece = self._numbers(part, weights)
-            piece.true_weights = weights if part.steps > 1 else np.ones(1)
+            piece.true_weights = true_weights if part.steps > 1 else np.ones(1)
             return piece
         given, mass = self._statement.forms.control_masses[index], at.mass
         if given.forms:
@@ -205,7 +206,9 @@ class NodeMaker:
             mass = composed(at, at.comm, (alone, alone), terms, store_diagonal=not given.everywhere)
         if total(at.comm, diagonal_of(mass) > 0) == 0:
             raise InputError("the control appears nowhere: its integrals are over empty sets")
-        return _Piece(mass, part, weights)
+        piece = _Piece(mass, part, weights)
+        piece.true_weights = true_weights
+        return piece
 
     def _control_nodes(self, all_free: bool) -> Nodes:
         statement, arrangement, layout = (

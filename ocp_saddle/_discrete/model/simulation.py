@@ -119,11 +119,9 @@ class Marcher(Scope):
         return x
 
     def _guesses(self, x: Fields) -> Iterator[tuple[Array, Array]]:
-        """Each step's first guess, and its place in x. A steady guess has been smoothed."""
-        smoothed, is_steady = x.u.copy(), self._model.statement.time is None
-        for stage, guess in self._model.stages(x):
-            start = smoothed[: len(guess.u)] if is_steady else guess.u
-            yield np.where(stage.state.free, start, guess.u), guess.u
+        """Each step's first guess, and its place in x."""
+        for _, guess in self._model.stages(x):
+            yield guess.u.copy(), guess.u
 
     def _solved(self, guess: Array) -> Array:
         step, name = self._pinned.step, self._name()
@@ -152,10 +150,12 @@ class Marcher(Scope):
         return u
 
     def _name(self) -> str:
-        clock = self._model.at.clock
+        clock, name = self._model.at.clock, "the PDE"
+        if self._model.statement.experiments is not None:
+            name += f" in experiment {clock.experiment}"
         if clock.times is None:
-            return "the PDE"
-        return f"the PDE at step {clock.step} of {clock.steps} (t = {clock.times[clock.step]:g})"
+            return name
+        return f"{name} at step {clock.n} of {clock.period} (t = {clock.times[clock.n]:g})"
 
     def _loaded(self, u: Array) -> list[NullSpace]:
         """Those with a net load that neither quadrature nor rounding accounts for."""

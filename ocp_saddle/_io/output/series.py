@@ -36,8 +36,12 @@ def write(
         if comm.rank == 0:
             for stale in set(_existing_steps(directory)) - set(files):
                 remove_own(directory / stale, vtu.SIGNATURE)
-            with replacing(directory / INDEX_FILE) as index:
-                index.write(_index(times, files).encode())
+            write_index(directory, times, files)
+
+
+def write_index(directory: Path, times: np.ndarray, files: list[str]) -> None:
+    with replacing(directory / INDEX_FILE) as index:
+        index.write(_index(times, files).encode())
 
 
 def check_writable(directory: Path, comm: MPI.Comm) -> None:

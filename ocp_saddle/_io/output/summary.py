@@ -52,6 +52,8 @@ def summarise(
         "control_names": names.controls,
         "steps": None if result.times is None else len(result.times) - 1,
         "times": result.times,
+        "experiments": result.experiments,
+        "experiment": result.experiment,
         "constants": _describe_constants(result, names.controls),
         "constraint_values": result.constraint_values,
         "constraint_multipliers": result.constraint_multipliers,

@@ -21,6 +21,9 @@ def title(result: Solution, parameters: Mapping[str, Any]) -> str:
         outcome = "simulation" + f": objective {result.objective:.8g}" * bool(
             len(result.term_values)
         )
+    if result.experiments is not None:
+        shown = result.experiments - 1 if result.experiment is None else result.experiment
+        outcome += f"; experiment {shown} of 0, ..., {result.experiments - 1}"
     # No-break spaces keep a name with its value.
     pairs = (f"{name} = {_text(value)}".replace(" ", "\xa0") for name, value in parameters.items())
     lines = textwrap.wrap(", ".join(pairs), 130, max_lines=2, break_on_hyphens=False)

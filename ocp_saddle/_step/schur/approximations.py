@@ -90,9 +90,9 @@ class SchurApproximations:
         state, control, diagonals = self._state, self._derivatives.control, self._diagonals
         U = [state.layout.by_step(times(self._blocks.B, e), 0) for e in self._unit_vectors(parts)]
         A_f_inverse = self._blocks.movable / diagonals.A_f
-        C = state.comm.bcast(
-            np.hstack([control.layout.by_step(A_f_inverse, index) for index in parts])
-        )
+        by_step = [control.layout.by_step(A_f_inverse, index) for index in parts]
+        # Each experiment repeats the steps of the user's controls.
+        C = state.comm.bcast(np.hstack([np.tile(x, (state.steps // len(x), 1)) for x in by_step]))
         W = state.layout.by_step(diagonals.W * state.lumped / state.mass_diagonal, 0)
         return Levers(np.stack(U, axis=1), C, W)
 

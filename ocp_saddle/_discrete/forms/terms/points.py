@@ -52,7 +52,8 @@ class PointTerm:
         self.points = points_of(misfit.points, "PointMisfit", mesh.geometry.dim, mesh.comm)
         found = locate(mesh, np.pad(self.points, [(0, 0), (0, 3 - mesh.geometry.dim)]))
         self._own_points, self._shape = found.indices, (steps, len(self.points), len(chosen))
-        readings_of(misfit, *self._shape, mesh.comm)  # refuses a wrong shape before any solve
+        self._experiments = None if unknowns.experiments is None else unknowns.experiments.count
+        readings_of(misfit, *self._shape, mesh.comm, self._experiments)  # refuses a wrong shape
         self._readings_by_solve: WeakKeyDictionary[Assembler, _Readings] = WeakKeyDictionary()
         space, blocks = self._slot.space, []
         for part in (piece(space, component_paths(space)[index]) for index in chosen):
@@ -72,13 +73,13 @@ class PointTerm:
     def _readings(self, at: Assembler) -> tuple[Array, int]:
         """This rank's readings at the current step, and the number of their pattern of gaps."""
         if at not in self._readings_by_solve:
-            values = readings_of(self._given, *self._shape, at.comm)
+            values = readings_of(self._given, *self._shape, at.comm, self._experiments)
             own = values[:, self._own_points].transpose(0, 2, 1).reshape(len(values), -1)
             gaps = np.isnan(values).reshape(len(values), -1)
             pattern = np.unique(gaps, axis=0, return_inverse=True)[1].ravel()
             self._readings_by_solve[at] = _Readings(own, pattern)
         own, pattern = self._readings_by_solve[at]
-        row = min(at.clock.step, len(own)) - 1
+        row = at.clock.experiment if self._shape[0] is None else at.clock.step - 1
         return own[row], int(pattern[row])
 
     def _misfit(self, at: Assembler) -> Array:
@@ -89,10 +90,13 @@ class PointTerm:
     def measured_and_fitted(self, at: Assembler, rows: Array) -> tuple[Array, Array]:
         """By step, point and component, and the same on all ranks.
 
-        `rows` has this rank's entries of the observed unknown at each step, or one row for all.
+        `rows` has this rank's entries of the observed unknown, by experiment and step. One step
+        may stand for all.
         """
-        measured = readings_of(self._given, *self._shape, at.comm)
-        own = np.array([times(self._evaluation(at), row) for row in rows[-len(measured) :]])
+        measured = readings_of(self._given, *self._shape, at.comm, self._experiments)
+        steps = len(measured) // len(rows)
+        own = np.array([[times(self._evaluation(at), u) for u in run[-steps:]] for run in rows])
+        own = np.repeat(own, steps // own.shape[1], axis=1).reshape(len(measured), own.shape[2])
         fitted = np.zeros_like(measured)
         by_component = own.reshape(len(own), measured.shape[2], len(self._own_points))
         fitted[:, self._own_points] = by_component.transpose(0, 2, 1)

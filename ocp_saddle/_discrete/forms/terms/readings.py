@@ -62,21 +62,27 @@ def points_of(given: Any, owner: str, dimension: int, comm: MPI.Comm) -> Array:
 
 
 def readings_of(
-    misfit: PointMisfit, steps: int | None, points: int, width: int, comm: MPI.Comm
+    misfit: PointMisfit,
+    steps: int | None,
+    points: int,
+    width: int,
+    comm: MPI.Comm,
+    experiments: int | None = None,
 ) -> Array:
     """The values as they are now, by step, point and component. Collective."""
     with collective_errors(comm):
         values = _finite_or_missing(misfit.values)
     values = _same_on_all_ranks(values, "values", comm, "PointMisfit")
-    shape = (steps,) * (steps is not None) + (points,) + (width,) * (width > 1)
+    shape = (*(n for n in (experiments, steps) if n), points) + (width,) * (width > 1)
     if values.ndim == 0:
         values = np.broadcast_to(values, shape)
     if tuple(n for n in values.shape if n != 1) != tuple(n for n in shape if n != 1):
         rows = ", with a row for each of the steps 1, ..., N" * (steps is not None)
+        rows += ", and a first axis for the experiments" * (experiments is not None)
         raise InputError(
             f"the values of PointMisfit must have the shape {shape}{rows}, not {values.shape}"
         )
-    return values.reshape(steps or 1, points, width)
+    return values.reshape(-1, points, width)
 
 
 def _finite_points(given: Any, owner: str) -> Array:

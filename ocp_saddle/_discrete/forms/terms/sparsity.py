@@ -69,4 +69,5 @@ class SparseTerm:
         for step in range(1, at.clock.steps + 1):
             at.clock.set(step)
             weights.append(weight_of(self._given) * at.clock.weight(self.final))
-        return np.outer([sum(weights)] if steady else weights, self._masses(at))
+        by_time = at.clock.by_experiment(weights).sum(axis=0)
+        return np.outer([by_time.sum()] if steady else by_time, self._masses(at))
