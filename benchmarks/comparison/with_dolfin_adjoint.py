@@ -44,6 +44,8 @@ def minimise(J: Any, design: Any, volume: float, iterations: int) -> dict[str, A
     constraint = Volume(design.function_space(), volume)
     problem = adjoint.MinimizationProblem(reduced, bounds=(0.0, 1.0), constraints=constraint)
     settings = {"maximum_iterations": iterations, "print_level": 0, "sb": "yes"}
+    # Gradient entries of size one. Unscaled, Ipopt stops early on the conductor, at a worse design.
+    settings["obj_scaling_factor"] = len(design.vector()) / float(J)
     best = adjoint.IPOPTSolver(problem, parameters=settings).solve()
     seconds, work = process_time() - began, f"{len(values)} evaluations"
     used = 1 - constraint.function(best.vector().get_local())[0] / volume
