@@ -21,6 +21,8 @@ from .steps.slacks import relative_gap
 
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
 _LAST_STEPS = 15  # below rtol, in which the barrier may still reach its bounds. More cost time
+_CLEAR = 1e-2  # of rtol: a backward error that leaves no doubt
+_POSTPONEMENTS = 2  # further barrier steps that may go into bringing the PDE's rows to that
 _PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
 
 
@@ -39,7 +41,7 @@ class Judge:
         self._problem, self._solver, self._rtol = problem, solver, rtol
         self._provisional, self._saddle_objective = provisional, np.inf
         self._gaps = [np.inf] * 5  # of the last barrier points
-        self._steps_below_rtol, self._simulator = 0, simulator
+        self._steps_below_rtol, self._postponed, self._simulator = 0, 0, simulator
         self._certificate = Certificate(problem, rtol)
         self._patience: Patience[Point] = Patience(self._certificate)
         self._certificate.witness(start)
@@ -78,7 +80,7 @@ class Judge:
 
     def _is_stuck(self, point: Point, before: float) -> bool:
         stalled = point.residual > before / PROGRESS
-        return stalled and self._certificate.backward_error(point) <= self._rtol / 100
+        return stalled and self._certificate.backward_error(point) <= _CLEAR * self._rtol
 
     def _examine_interior(
         self, point: Point, corrector: StepCorrector, handed_over: bool
@@ -94,11 +96,15 @@ class Judge:
         comm = self._problem.state.comm
         both_held = all(total(comm, side != 0) for side in point.iterate.active)
         spent = (slow and both_held) or self._steps_below_rtol > _LAST_STEPS or gap < EPSILON
-        if handed_over and gap <= self._rtol and spent:
-            return self._certificate.examine_interior(
-                point, point.iterate.x, point.iterate.active, corrector
-            )
-        return None
+        if not (handed_over and gap <= self._rtol and spent):
+            return None
+        inside, active = point.iterate.x, point.iterate.active
+        finding = self._certificate.examine_interior(point, inside, active, corrector)
+        # A row's terms exceed its load by 1 / h^2, so rtol of the terms may be much of the load.
+        if finding is None or self._certificate.pde_error(finding.point) <= _CLEAR * self._rtol:
+            return finding
+        self._postponed += 1
+        return finding if self._postponed > _POSTPONEMENTS else None
 
     def way_off_saddle(self, point: Point) -> Iterate | None:
         """A lower iterate, if the point is found to be no minimum."""

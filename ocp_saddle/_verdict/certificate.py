@@ -87,12 +87,17 @@ class Certificate:
         """Of the point's own defect, unless another is given; or without its negligible part."""
         sizes, defect = self._sizes(point), defect or point.values.gradient.plus(point.multipliers)
         error = sizes.backward_error(defect)
-        if error > ROUNDING and (part := sizes.negligible_part()) is not None:
+        for part in sizes.negligible_parts() if error > ROUNDING else ():
             change = point.derivatives.full_change(part)
             on_f, on_u = (m == 0 for m in point.multipliers[:2])  # bounds take up the rest
             change = Fields(change.f * on_f, change.u * on_u, change.p)
             error = min(error, sizes.backward_error(defect.plus(change, -1.0)))
         return error
+
+    def pde_error(self, point: Candidate) -> float:
+        """The backward error of the PDE and the constraints alone."""
+        f, u, p = point.values.gradient
+        return self._sizes(point).backward_error(Fields(0 * f, 0 * u, p))
 
     def objective_to_beat(self, start: Candidate) -> float:
         """That of a feasible start, with room for the error of its state. Else infinite."""

@@ -11,7 +11,7 @@ accuracy. It is *negligible* while it is below the level at which anything feels
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.algebra import EPSILON, Array, Scope, dot, map_entries, ratio, times
+from .._base.algebra import EPSILON, Array, Scope, dot, map_entries, ratio, times, total
 from .._base.fields import Evaluation, Fields
 from .candidate import Candidate
 from .groups import Groups
@@ -159,14 +159,13 @@ class Sizes:
         is_rounding = gross <= np.where(is_number, NOISE, ROUNDING)
         return float(np.max(np.where(is_rounding, np.minimum(gross, ROUNDING), net)))
 
-    def negligible_part(self) -> Fields | None:
-        """Of the point, unless there is none."""
+    def negligible_parts(self) -> list[Fields]:
+        """Of the point: that of the adjoint alone, and that of all three. None that is empty."""
         groups, chosen = (*self._groups, self._state), list(self._is_negligible)
         chosen[0] = chosen[0] & np.isfinite(self._zero[0])
         part = Fields(*(g.spread(c) * x for g, c, x in zip(groups, chosen, self.x, strict=True)))
-        return (
-            part if any(g.sums(x != 0).any() for g, x in zip(groups, part, strict=True)) else None
-        )
+        has_f, has_u, has_p = (total(self._comm, x != 0) > 0 for x in part)
+        return [Fields(0 * part.f, 0 * part.u, part.p)] * has_p + [part] * (has_f or has_u)
 
     def control_error(self, df: Array) -> float:
         control, zero = self._control, self._zero[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from problems import Case, check_optimality, square
+from scipy.linalg import eigh
 from scipy.optimize import linprog
 
 import ocp_saddle as ocp
@@ -68,18 +69,71 @@ def test_an_offset_that_leaves_too_few_digits_is_no_optimum():
     assert caught.value.result.outer_iterations <= 40
 
 
+def test_an_offset_hides_no_defect_of_a_point_in_the_barrier():
+    case = heating(64, 1e-5, level=293.15, control_bounds=(0, 20), state_bounds=(None, 293.45))
+    case.state.x.array[:] = 293.15
+    assert case.problem().solve().history[-1].barrier
+    residual = fem.assemble_vector(fem.form(case.pde)).array
+    residual[case.bcs[0].dof_indices()[0]] = 0.0
+    assert np.linalg.norm(residual) < 1e-6 * np.linalg.norm(case.control.x.array) / 64**2
+
+
+@pytest.mark.parametrize("coupling", [0.0, 1e-9, 1.0])
+def test_an_unobserved_field_is_solved_whatever_its_size(coupling):
+    """The field b follows from a. Its adjoint is zero, and so may b itself be."""
+    domain = square(6)
+    w, f = ocp.function(domain, ["a", "b"]), ocp.function(domain, "f")
+    (a, b), (p, q) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    dx, w.x.array[:] = domain.dx(degree=2), 1.0
+    drive = (f - a) * p + (ocp.constant(domain, coupling) * a - b) * q
+    result = ocp.ControlProblem(
+        objective=((a - 2) ** 2 + f**2) * dx,
+        pde=(ufl.dot(ufl.grad(a), ufl.grad(p)) + ufl.dot(ufl.grad(b), ufl.grad(q)) - drive) * dx,
+        state=w,
+        control=f,
+    ).solve()
+    assert (result.status, result.outer_iterations <= 6) == ("optimal", True)
+    rounding = 0.0 if coupling else 1e-14  # of the first guess
+    assert result.sample(w, [(0.3, 0.6)])[0] == pytest.approx([1, coupling], rel=1e-7, abs=rounding)
+
+
+def with_energy(lower, upper, **bounds):
+    """The cheapest source for a given integral of u^2, from a first guess of zero."""
+    case = heating(8, alpha=1.0, tracking=0.0, **bounds)
+    energy = ocp.Constraint(case.state**2 * ufl.dx(degree=2), lower, upper)
+    return case, ocp.ControlProblem(**vars(case), constraints=[energy])
+
+
+@pytest.mark.parametrize(
+    ("energy", "is_equation", "bounds"),
+    [(1.0, True, None), (1e12, False, None), (1e-12, True, (None, 0.0))],
+)
+def test_a_constraint_that_is_flat_at_the_start_is_not_infeasible(energy, is_equation, bounds):
+    case, problem = with_energy(energy, energy if is_equation else None, control_bounds=bounds)
+    free = np.setdiff1d(np.arange(81), case.bcs[0].dof_indices()[0])
+    K, M = (dense(ufl.derivative(case.pde, x))[free][:, free] for x in (case.state, case.control))
+    least = eigh(K, -M, eigvals_only=True)[0]
+    assert problem.solve().objective == pytest.approx(energy * least**2 / 2, rel=1e-7, abs=0)
+
+
+def test_a_nonlinear_constraint_beyond_the_bounds_is_infeasible():
+    with pytest.raises(ocp.InfeasibleError, match="near the last iterate"):
+        with_energy(1.0, None, control_bounds=(0, 1))[1].solve()
+
+
+def dense(form):
+    matrix = fem.petsc.assemble_matrix(fem.form(form))
+    matrix.assemble()
+    return matrix.convert("dense").getDenseArray().copy()
+
+
 def test_a_linear_programme_agrees_with_the_simplex_method():
     case = heating(
         8, 0.0, tracking=0.0, reward=1.0, control_bounds=(0, 10), state_bounds=(None, 0.3)
     )
     result = case.problem().solve()
-    K, B = (
-        fem.petsc.assemble_matrix(fem.form(ufl.derivative(case.pde, unknown)))
-        for unknown in (case.state, case.control)
-    )
-    K.assemble(), B.assemble()
     free = np.setdiff1d(np.arange(81), case.bcs[0].dof_indices()[0])
-    K, B = (matrix.convert("dense").getDenseArray()[free] for matrix in (K, B))
+    K, B = (dense(ufl.derivative(case.pde, x))[free] for x in (case.state, case.control))
     response = np.linalg.solve(K[:, free], -B)
     simplex = linprog(B.sum(axis=1) @ response, response, np.full(len(free), 0.3), bounds=(0, 10))
     assert result.objective == pytest.approx(simplex.fun, rel=1e-8)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.algebra import Array, dot, ratio, times
+from ..._base.algebra import Array, dot, times
 from ..._base.anatomy import PRESSURE
 from ..._base.fields import Fields, Nodes
 from ..._pde.solver import PdeSolver
@@ -85,19 +85,17 @@ class Responses:
                 self.to_levers[index] = answer / _NUDGE
 
     def _likely_move(self, point: Fields, derivatives: Linearisation) -> Array:
-        """Smooth, and in each field as large as that field varies, or else as J asks."""
+        """Smooth, and in each field as large as that field varies, or as J asks if that is more."""
         state, move = derivatives.state, np.zeros_like(point.u)
-        objective = abs(self._model.objective(point))
+        slopes = np.abs(self._model.evaluate(point).objective_by_u)
         for j, answer in self.to_loads.items():
             if state.floating is not None:
                 answer = state.floating.modes.from_values(answer, state.steps)
-            shape = answer * self.on(j) * ~state.border
-            own = point.u * self.on(j) * ~state.border
-            mean = state.mean(own) / state.mean(self.on(j) & ~state.border)
-            varying = state.norm((own - mean) * self.on(j) * ~state.border)
+            own = self.on(j) & state.free & ~state.border
+            if not (size := state.norm(shape := answer * own)):
+                continue
+            varying = state.norm((point.u - state.mean(point.u * own) / state.mean(own)) * own)
             curvature = dot(state.comm, shape, times(derivatives.H_uu.without_pde.exact, shape))
-            length = np.sqrt(2 * objective / curvature) if curvature > 0 else 0.0
-            if varying > _DORMANT**2 * state.norm(own) or not length:
-                length = float(ratio(varying or np.sqrt(state.volume), np.array(state.norm(shape))))
-            move += length * shape
+            asked = dot(state.comm, slopes, np.abs(shape)) / curvature if curvature > 0 else 0.0
+            move += (max(varying / size, asked) or np.sqrt(state.volume) / size) * shape
         return move

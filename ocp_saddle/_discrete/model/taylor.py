@@ -6,8 +6,8 @@ from ..._base.algebra import dot, times
 from ..._base.fields import Evaluation, Fields
 from ..._problem.derivatives import Linearisation
 
-# The series is given up once its objective falls below this share of that at its centre.
-# A smaller share saves assemblies, and loses more digits of the objective to cancellation.
+# The series is given up once its objective falls below this share of that at its centre, or the
+# square of a field does. Less saves assemblies, and loses more digits to cancellation.
 _CANCELLED = 1e-6
 
 
@@ -19,6 +19,11 @@ class Series:
     def at(self, point: Fields, derivatives: Linearisation) -> Evaluation | None:
         """With gradients at fixed nodes too. None if the point needs a centre of its own."""
         known, comm = self.known, derivatives.state.comm
+        for nodes, now, then in zip(
+            (derivatives.control, derivatives.state), point[:2], self.centre[:2], strict=True
+        ):
+            if (nodes.by_field(now**2) < _CANCELLED * nodes.by_field(then**2)).any():
+                return None
         df, du = point.f - self.centre.f, point.u - self.centre.u
         change = derivatives.gradient_change(df, du)
         by_f, by_u = known.objective_by_f + change.f, known.objective_by_u + change.u

@@ -110,9 +110,9 @@ class _OnFirstRank(OnArrays):
             rows = to_csr(scope.own(explicit(block)))
         self._factors, diagonal = None, np.abs(rows.diagonal())
         self._units = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        scaled = diags(self._units) @ rows @ diags(self._units)
-        with suppress(RuntimeError):  # SciPy finds it singular, and the diagonal then stands in
-            if len(diagonal):
+        if len(diagonal):
+            scaled = diags(self._units) @ rows @ diags(self._units)
+            with suppress(RuntimeError):  # SciPy finds it singular, and the diagonal stands in
                 self._factors = splu((scaled + diags(_SHIFT + (diagonal == 0))).tocsc())
 
     def solve(self, load: Array, transpose: bool) -> Array:
