@@ -16,7 +16,7 @@ from .point import Point
 from .steps.slacks import SIDES
 from .steps.step import Taken
 
-_CONFIRMATIONS = 3  # steps in a row, where the evidence is from a linearisation
+_CONFIRMATIONS = 3  # successive steps that must give evidence, if the problem is nonlinear
 _JAMMED = 0.1  # part of a barrier step, below which it is worth a solve to look for evidence
 _EXACT = 1e-3 / OUT_OF_REACH  # the tolerance of that solve
 _ON_PDE = 0.1  # the most of the objective's fall that may be owed to the PDE's residual
@@ -73,7 +73,8 @@ class Diagnosis:
                 yield self._simulator.adjoint_change(iterate.x, nu, _EXACT)
 
     def _falls_for_ever(self, before: Iterate, point: Point) -> bool:
-        """Far down, on the PDE, and heading on with neither a bound nor curvature in the way."""
+        """Whether J is far below its start, on the PDE, and neither a bound nor curvature lies
+        ahead in the direction of the last step."""
         now, problem = point.iterate, self._problem
         objective, fall = now.values.objective, before.values.objective - now.values.objective
         if objective > -OUT_OF_REACH * sum(self._objectives) or fall <= 0:

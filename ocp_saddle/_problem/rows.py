@@ -1,7 +1,8 @@
-"""The size of the terms in each row of the optimality system.
+"""The size of the terms in each row of the optimality system, in the solver's units.
 
-A defect divided by the terms of its own row is a backward error. It stays the same when an
-equation, a single row, an unknown or the objective is rescaled, so no large row can hide another.
+A defect divided by the terms of its own row is a backward error, in which no large row can hide
+another. These sizes steer the linear solves and the line search. The verdict has its own, which
+need no units: see `_verdict/sizes.py`.
 """
 
 from dataclasses import dataclass
