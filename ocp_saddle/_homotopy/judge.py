@@ -20,7 +20,7 @@ from .saddle import descent_direction, moved_along
 from .steps.slacks import relative_gap
 
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
-_LAST_STEPS = 15  # below rtol, in which the barrier may still reach its bounds. More cost time
+_LAST_STEPS = 15  # barrier steps with a gap below rtol, to reach the bounds. More cost time
 _CLEAR = 1e-2  # of rtol: a backward error that leaves no doubt
 _POSTPONEMENTS = 2  # further barrier steps that may go into bringing the PDE's rows to that
 _PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
@@ -112,7 +112,7 @@ class Judge:
         if point.derivatives.evidently_convex or self._provisional:
             return None
         if np.isclose(objective, self._saddle_objective, rtol=SAME_OBJECTIVE, atol=0.0):
-            return None  # the way downhill led back here
+            return None  # the descent from this point has led back to it
         self._saddle_objective, held = objective, point.iterate.active
         if point.iterate.slacks is None:
             held = held_at_bounds(problem, point.x, point.values.gradient)

@@ -18,12 +18,12 @@ _PROGRESS = 0.7  # the share of the residual that a step must get below
 _SETBACKS = 3  # steps without progress in which no fewer nodes changed sides
 _PATIENCE = 12  # steps without progress, of any kind
 _STRIKES = 2  # steps after the barrier that fail to halve its residual
-_EXPLOSION, _RUNAWAY = 10.0, 1e3  # growth of control and state, and of the adjoint, that ends it
+_EXPLOSION, _RUNAWAY = 10.0, 1e3  # growth of (f, u), and of (f, u, p), that ends the active sets
 _CRAWL = 0.1  # part of a step, below which a falling objective no longer counts as progress
 
 # The barrier's first products, over the objective. Larger ones cost steps, smaller ones jam.
 _GAP_CONVEX, _GAP_OTHERWISE, _GAP_WARM = 10.0, 0.1, 1e-3
-_LAM = 1e-2  # its least first lambda, if the problem is not convex
+_LAM = 1e-2  # the barrier's least first lambda, if the problem is not convex
 # The barrier hands over at this residual or relative gap, and then at a hundredth of the last.
 _HAND_OVER_RESIDUAL, _HAND_OVER_GAP = 1e-2, 1e-7
 
@@ -115,9 +115,9 @@ class Switching:
             # While the bound is soft the residual hovers, though the active set closes in.
             stalled, self._residual_to_beat = False, np.inf
         sizes = [point.scales.primal_norm(mark.iterate.x) for mark in (here, self._best)]
-        # That is the mark of an active set that asks for more than the control can do.
+        # Sudden growth marks an active set that asks for more than the control can do.
         explodes = not iterate.hindered and (runaway or sizes[0] > _EXPLOSION * sizes[1])
-        # Sets that stand still are to blame too, if they hold a state that no step can move.
+        # Unchanged sets also call for the barrier, if they hold a state that no step can move.
         stuck = self.may_conflict(iterate) and iterate.hindered
         if (changes or stuck) and (stalled or (explodes and self._best is not here)):
             return self.start_barrier(point, self._best.iterate)

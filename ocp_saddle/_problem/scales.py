@@ -146,7 +146,7 @@ def measure_scales(
     if observation > 0 and cost > 0 and not derivatives.linear_quadratic:
         # A coefficient of a flat state has a gain that is all rounding.
         per_state = min(per_state, _COSTLIEST * observation / cost)
-    # The PDE's curvature grows with the adjoint, and that with w_u: at full weight it runs away.
+    # The PDE's curvature grows with p, and p with w_u. A geometric mean stops that feedback.
     with_pde = H_uu.size(k_squared) + H_ff.size(k_squared) * per_state
     w_u = float(np.sqrt(with_pde) * np.sqrt(observation + cost * per_state))
     w_u = w_u or _linear_weight(derivatives, point, values, gain)

@@ -7,6 +7,7 @@ squares. As a script, this prints the optimum of the Robin penalty on any number
 import numpy as np
 import pytest
 import ufl
+from problems import assembled
 from ufl import dot, grad
 
 import ocp_saddle as ocp
@@ -191,6 +192,15 @@ def test_the_optimum_is_found(name):
     result = solve(build(*arguments), **settings)
     assert result.converged
     assert result.objective == pytest.approx(optimum, rel=1e-6, abs=0)
+
+
+def test_an_offset_in_kelvin_hides_no_defect_of_a_point_in_the_barrier():
+    plate = copper_plate()
+    assert solve(plate).history[-1].barrier
+    residual = assembled(plate.pde)
+    residual[plate.bcs[0].dof_indices()[0]] = 0.0
+    plate.state.x.array[:] = 0.0  # which leaves the load
+    assert np.linalg.norm(residual) < 1e-7 * np.linalg.norm(assembled(plate.pde))
 
 
 @pytest.mark.parametrize(

@@ -69,15 +69,6 @@ def test_an_offset_that_leaves_too_few_digits_is_no_optimum():
     assert caught.value.result.outer_iterations <= 40
 
 
-def test_an_offset_hides_no_defect_of_a_point_in_the_barrier():
-    case = heating(64, 1e-5, level=293.15, control_bounds=(0, 20), state_bounds=(None, 293.45))
-    case.state.x.array[:] = 293.15
-    assert case.problem().solve().history[-1].barrier
-    residual = fem.assemble_vector(fem.form(case.pde)).array
-    residual[case.bcs[0].dof_indices()[0]] = 0.0
-    assert np.linalg.norm(residual) < 1e-6 * np.linalg.norm(case.control.x.array) / 64**2
-
-
 @pytest.mark.parametrize("coupling", [0.0, 1e-9, 1.0])
 def test_an_unobserved_field_is_solved_whatever_its_size(coupling):
     """The field b follows from a. Its adjoint is zero, and so may b itself be."""

@@ -23,14 +23,17 @@ _TO_BOUNDARY = 0.99  # of a slack or multiplier that one step may use up. More r
 _TO_BOUNDARY_IF_CUT = 0.9  # the same for a control whose step is cut off, and so is less sure
 # Of the linear solves. A corrector also removes the error of the one before, so each can be loose.
 _PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
-_LATE = 1e-6  # a relative gap, below which they are ten times as tight: the point may be the last
+_LATE = 1e-6  # a relative gap, below which the correctors are solved ten times as tightly
+# Below this relative gap the point may be the last. One more solve then removes the error that the
+# others leave in the PDE, which can be 1e-4 of its load.
+_LAST = 1e-7
 _FASTEST = 0.02  # the least predicted share of the products that is believed
-_SLOWEST = 0.8  # and the most that a nonlinear problem keeps, or it might wander for ever
+_SLOWEST = 0.8  # the largest share that a nonlinear problem keeps, so that the gap must close
 _HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
 _HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
 _MORE_CORRECTORS = 4  # each lengthens the step, for one more solve
-_LONG_ENOUGH = 0.8  # a step length that needs none
-_NEIGHBOURHOOD = 10.0  # factor by which they let a product differ from its target
+_LONG_ENOUGH = 0.8  # a step length that needs no further corrector
+_NEIGHBOURHOOD = 10.0  # factor by which those correctors let a product differ from its target
 
 
 class _Direction(NamedTuple):
@@ -46,8 +49,8 @@ class BarrierStep(Step):
         assert self._start.slacks is not None
         self._slacks, self._pinned = self._start.slacks, pinned(self._problem)
         self._prepare(with_barrier(self._damping_on(self._pinned), self._start), self._pinned)
-        late = relative_gap(self._problem, self._start) < _LATE
-        self._corrector_rtol = _CORRECTOR_RTOL / (10 if late else 1)
+        gap = relative_gap(self._problem, self._start)
+        self._corrector_rtol = _CORRECTOR_RTOL / (10 if gap < _LATE else 1)
         predictor = self._direction([0 * slacks.s for slacks in self._slacks], None)
         if rejected := self._if_concave(predictor.dx):
             return rejected
@@ -60,6 +63,8 @@ class BarrierStep(Step):
         direction = self._direction([c - share * ds * dz for c, ds, dz in pairs], predictor)
         if self._problem.linear_pde:
             direction = self._lengthened(direction, centre)
+        if gap < _LAST and not self._truncated:
+            direction = self._direction(direction.targets, direction)
         return self._if_concave(direction.dx) or self._advance(direction)
 
     def _direction(self, targets: list[Array], guess: _Direction | None) -> _Direction:
@@ -73,7 +78,7 @@ class BarrierStep(Step):
         loads = start.values.gradient.plus(slope)
         if guess is None:
             dx = self._solve(loads, _PREDICTOR_RTOL)
-        elif self._truncated:  # a correction of that need not lead down
+        elif self._truncated:  # a corrected truncated step need not be a descent direction
             dx = self._solve(loads, self._corrector_rtol)
         else:
             dx = self._true_to_the_pde(loads, self._improved(loads, guess.dx, self._corrector_rtol))
@@ -165,7 +170,7 @@ class BarrierStep(Step):
         # The control's slacks are its distances, but for rounding.
         s = np.maximum(distances(problem.control, end.x.f)[0], (1 - _TO_BOUNDARY) * on_f.s)
         on_f = Slacks(s, on_f.z + dual * direction.dz[0], on_f.gap)
-        # The state's follow its return to the PDE, as far as they keep half of their size.
+        # The state's slacks follow its return to the PDE, as far as they keep half of their size.
         s, z = on_u.s + primal * direction.ds[1], on_u.z + dual * direction.dz[1]
         returned = -SIDES * (end.x.u - self._start.x.u - primal * direction.dx.u) * (z > 0)
         followed = np.maximum(returned, -s / 2)

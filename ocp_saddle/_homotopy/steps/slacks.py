@@ -26,7 +26,7 @@ def distances(nodes: Nodes, x: Array) -> tuple[Array, Array]:
 def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float, warm: bool) -> Iterate:
     """A start whose products s z are equal, and add up to about `gap`.
 
-    A `warm` one believes the iterate's multipliers, and so stays nearer to the bounds they hold.
+    A `warm` start trusts the iterate's multipliers, and so stays nearer to the active bounds.
     """
     control, state, x = problem.control, problem.state, iterate.x
     gradient, moved, slacks = iterate.values.gradient, [], []
@@ -36,7 +36,7 @@ def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float, warm
     ):
         product, margin = gap * nodes.lumped / nodes.volume, np.sqrt(gap / (weight * nodes.volume))
         margin = product / (product / margin + warm * np.maximum(-SIDES * slope, 0.0))
-        if nodes is control:  # which always keeps its bounds, as the forms may need that
+        if nodes is control:  # the control stays within its bounds, as the forms may need that
             inset = np.minimum(margin, _INSET * (control.upper - control.lower))
             at, margin = np.clip(at, control.lower + inset[0], control.upper - inset[1]), 0.0
         elif not warm:
