@@ -182,7 +182,7 @@ class Homotopy:
         verdict = self._verdict
         if self._finding is not None and self._finding.hopeless:
             limit = f"rounding leaves an error of {self._finding.accuracy}"
-            verdict = Verdict(ConvergenceError, limit)
+            verdict = Verdict(ConvergenceError, limit, is_final=True)
         elif self.lam > _HOPELESS_LAMBDA:
             verdict = Verdict(ConvergenceError, "no step is accepted, however short")
         if verdict is None or self._slip is None:

@@ -16,6 +16,7 @@ class Verdict(NamedTuple):
     error: type[ConvergenceError]
     reason: str
     from_start: bool = False  # the next method begins where this one did, and not where it ended
+    is_final: bool = False  # the cause lies in the problem, so no other method takes over
 
 
 class Report(NamedTuple):

@@ -104,6 +104,8 @@ class _Run(ExitStack):
             is_final = self._is_spent and (most is not None or plan.reduced.separable)
             if verdict is None or verdict.error is not ConvergenceError or is_final:
                 break
+            if verdict.is_final:
+                break
             self._notes += [*self._method.notes, f"{verdict.reason}, so method={name!r} took over"]
             self._most_steps += len(self._history) * (most is None)
             start = restart if verdict.from_start else self._method.restart()
