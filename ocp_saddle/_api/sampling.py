@@ -16,7 +16,7 @@ from .._discrete.input.experiments import refuse_foreign_experiments
 from .._discrete.input.time import refuse_foreign_time
 from .._discrete.input.unknowns import all_values
 from .._discrete.sampling.expressions import Component, evaluate, lowered
-from .._discrete.sampling.probes import Probes
+from .._discrete.sampling.probes import Probes, probes_at
 from .._discrete.spaces.describe import describe, terminals
 from .._discrete.spaces.pieces import is_view_of
 from .._io.solution import Snapshot, Solution
@@ -26,7 +26,7 @@ def sample(result: Solution, statement: Statement, expression: Any, points: Any)
     mesh, time = statement.unknowns.mesh, statement.time
     expression = lowered(_checked(expression, statement))
     points = points_of(points, "sample", mesh.geometry.dim, mesh.comm)
-    probes = Probes(mesh, np.pad(points, [(0, 0), (0, 3 - mesh.geometry.dim)]))
+    probes = probes_at(mesh, points)
     places = _places(result, statement, terminals(expression))
     separate, times = result.separate_experiments, 1 if time is None else len(time.grid)
     values = np.zeros((len(separate) or 1, times, len(points), *expression.ufl_shape))

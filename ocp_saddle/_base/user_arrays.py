@@ -34,6 +34,15 @@ def as_number(given: Any, name: str, kinds: str = "a number") -> float:
     return float(as_numbers(given, name))
 
 
+def first_date(given: Any) -> Any:
+    """The first entry of what `as_numbers` takes with `dates`. None if the entries are no dates."""
+    try:
+        as_numbers(given, "")
+    except InputError:
+        return np.asanyarray(given).flat[0]
+    return None
+
+
 def is_array(given: Any) -> bool:
     """Whether `given` has an axis: a list, an array, a column or a table."""
     if isinstance(given, str | bytes) or callable(given):

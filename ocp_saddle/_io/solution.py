@@ -42,6 +42,7 @@ class Fit:
     name: str  # of the field that is observed
     measured: Array  # by step, point and component; NaN where a reading is missing
     fitted: Array  # likewise. The steps are 1, ..., N, or else only the last
+    times: Array | None = None  # a logger's own, in place of the steps
 
     def part(self, experiment: int, count: int) -> "Fit":
         """That of one experiment, where the steps are those of `count` experiments."""

@@ -9,7 +9,7 @@ from scipy.special import erf
 
 import ocp_saddle as ocp
 from ocp_saddle._discrete.sampling.expressions import evaluate, lowered
-from ocp_saddle._discrete.sampling.probes import Probes
+from ocp_saddle._discrete.sampling.probes import probes_at
 
 # isort: split
 from dolfinx import mesh
@@ -60,7 +60,7 @@ def test_second_derivatives_on_cells_that_are_not_affine():
     cells.geometry.x[:, 0] *= 1 + cells.geometry.x[:, 1]
     u = ocp.function(cells, "u", 2)
     u.interpolate(lambda x: x[0] ** 2 + 3 * x[0] * x[1])
-    probes = Probes(cells, np.pad(POINTS, [(0, 0), (0, 1)]))
+    probes = probes_at(cells, np.pad(POINTS, [(0, 0), (0, 1)]))
     hessian, count = lowered(ufl.grad(ufl.grad(u))), len(probes.indices)
     values = evaluate(hessian, lambda f, *parts: probes.of(f, f.x.array, *parts), count)
     assert np.vstack(COMM.allgather(values)) == pytest.approx(np.tile([[2, 3], [3, 0]], (4, 1, 1)))

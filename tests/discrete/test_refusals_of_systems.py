@@ -66,7 +66,7 @@ FAULTS = {
     r"point 1 at \(0.5, 1.1\)": lambda d: heat(
         d, extra=readings([(1, 1), (0.5, 1.1)], [[0, 0]] * 2)
     ),
-    "values of PointMisfit": lambda d: heat(d, extra=readings([(0.5, 0.5)], [[0]] * 3)),
+    "values of PointMisfit": lambda d: heat(d, extra=readings([(0.5, 0.5)], [[0]] * 4)),
     "one of the controls": lambda d: heat(d, extra=lambda u, time: [ocp.L1(u, 1.0)]),
 }
 

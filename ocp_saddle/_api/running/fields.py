@@ -44,7 +44,7 @@ class Trajectory:
             loads = control_sides(model, multipliers[0], index) / arrangement.control_unit(index)
             self._control_multipliers.append(loads / model.maker.true_mass(index))
             self._control_bounds.append(model.maker.given_bounds(index))
-        self._description = _description(model, self)
+        self._description = _description(model, x)
 
     def _level_null_spaces(self, model: Model, x: Fields) -> None:
         """State and adjoint get the mean zero along the modes that leave them undetermined."""
@@ -57,14 +57,6 @@ class Trajectory:
                     masses = np.array([times(model.at.mass, mode) for mode in modes])
                     gram, sums = (model.comm.allreduce(masses @ y.T) for y in (modes, rows))
                     rows -= np.linalg.solve(gram, sums).T @ modes
-
-    def fit(self, term: PointTerm, model: Model) -> Fit:
-        """With the steps of one experiment after another."""
-        control, clock = term.slots[0].control, model.at.clock
-        rows = clock.by_experiment(self._state)
-        if control is not None:
-            rows = np.array([self._controls[control]] * clock.experiments)
-        return Fit(term.observed, *term.measured_and_fitted(model.at, rows))
 
     def members_in(self, experiment: int) -> dict[str, Any]:
         """Those of a `Result` that depend on the experiment, by name."""
@@ -157,7 +149,12 @@ def term_values(model: Model, x: Fields) -> Array:
     return values
 
 
-def _description(model: Model, trajectory: Trajectory) -> Description:
+def _fit(term: PointTerm, model: Model, x: Fields) -> Fit:
+    values = term.measured_and_fitted(model.at, model.arrangement.visit(x))
+    return Fit(term.observed, *values, term.times)
+
+
+def _description(model: Model, x: Fields) -> Description:
     statement, anatomy = model.statement, model.structure.anatomy
     misfits = model.forms.objective.of_kind(PointTerm)
     return Description(
@@ -167,7 +164,7 @@ def _description(model: Model, trajectory: Trajectory) -> Description:
         steady=tuple(statement.steady),
         sparse=tuple(index in model.data.prices for index in range(len(statement.controls))),
         sensors=np.vstack([term.points for term in misfits]) if misfits else None,
-        fits=tuple(trajectory.fit(term, model) for term in misfits),
+        fits=tuple(_fit(term, model, x) for term in misfits),
     )
 
 

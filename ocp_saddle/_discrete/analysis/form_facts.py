@@ -34,11 +34,7 @@ def form_facts(statement: Statement) -> FormFacts:
         ),
         final_observation=is_transient and all(final for _, final in observing),
         steady_controls=(is_transient and all(statement.steady)) or statement.experiment_count > 1,
-        readings=sum(
-            len(term.points) * (statement.experiment_count if final else statement.steps)
-            for term, final in observing
-            if isinstance(term, PointTerm)
-        ),
+        readings=sum(term.count for term, _ in observing if isinstance(term, PointTerm)),
     )
 
 

@@ -164,6 +164,12 @@ class Assembler(Scope):
             self._kept[key] = _Kept(self._in_units(make(), rows, columns), rows, columns)
         return self._kept[key].matrix
 
+    def owned_by(
+        self, scope: Scope, matrix: PETSc.Mat, rows: Slot | None, columns: Slot | None
+    ) -> PETSc.Mat:
+        """Takes a new matrix from the user's units to the solver's."""
+        return scope.own(self._in_units(matrix, rows, columns))
+
     def reads(self, derivative: Compiled) -> list[Slot]:
         """The unknowns that it depends on."""
         if derivative not in self._reads:

@@ -67,10 +67,13 @@ def jacobians(
 
 def is_smooth(form: ufl.Form, unknowns: Unknowns) -> bool:
     """Whether it has no kink. Derivatives cannot tell: UFL's second one of abs(f) is zero."""
-    return not any(
+    return not any(has_kink(integral.integrand(), unknowns) for integral in form.integrals())
+
+
+def has_kink(expression: Any, unknowns: Unknowns) -> bool:
+    return any(
         isinstance(node, _KINKS) and appears_in(node, *unknowns.functions)
-        for integral in form.integrals()
-        for node in unique_pre_traversal(integral.integrand())
+        for node in unique_pre_traversal(expression)
     )
 
 

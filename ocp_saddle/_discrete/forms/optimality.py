@@ -69,6 +69,7 @@ class OptimalityForms:
             self.smooth = is_smooth(F, unknowns) and all(g.smooth for g in functionals)
             self.linear_pde = all(operator.constant for operator in self.operators)
             self.linear_pde &= all(constraint.linear for constraint in self.constraints)
+            self.linear_pde &= not self.objective.bent  # bends count as the PDE's curvature
             self.linear_quadratic = self.smooth and self.linear_pde and self.objective.quadratic
             pairing = ufl.replace(F, {F.arguments()[0]: adjoint.function})
             self.of_pde = Derivatives([], [])  # without an objective, there is no adjoint

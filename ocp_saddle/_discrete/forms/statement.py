@@ -25,6 +25,8 @@ from ..spaces.describe import appears_in, describe, terminals
 from ..spaces.values import SpaceData
 from .optimality import OptimalityForms
 from .terms.functional import inputs_of, listed_terms
+from .terms.points import observed
+from .terms.readings import PointMisfit
 
 
 class Statement:
@@ -137,6 +139,8 @@ class Statement:
         check_no_views(pde, "PDE", functions)
         for term, _ in (pair for terms in functionals for pair in terms):
             check_no_views(getattr(term, "residual", term), "objective or a constraint", functions)
+            if isinstance(term, PointMisfit):
+                observed(term, functions, time)  # so that the unknowns include the step before
         refuse_foreign_time(pde, time, "the PDE")
         refuse_foreign_experiments(pde, self.experiments, "the PDE")
         inputs = [inputs_of(term) for terms in functionals for term, _ in terms]

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from ..._base.algebra import Array
 from ..._base.errors import InputError
-from ..._base.user_arrays import as_number, as_numbers
+from ..._base.user_arrays import as_number, as_numbers, first_date
 from ..spaces.describe import describe, terminals
 from .series import Series
 
@@ -57,6 +57,7 @@ class Time:
         # These are for the solver, and no part of the public API.
         self.mesh, self.lengths, self.token = mesh, lengths, object()
         self.twins: dict[Any, Any] = {}  # for each terminal, the one that holds its previous value
+        self.first_date = None if grid is None else first_date(grid)
         self.series_of: dict[Any, Series] = {}
         self.t = self._marked(fem.Constant(mesh, float(self.grid[0])))
         self.tau = self._marked(fem.Constant(mesh, float(lengths[0])))

@@ -76,8 +76,8 @@ class Unknowns:
         used = [slot for slot in self.slots if slot.is_constant and appears_in(form, slot.given)]
         if not used:
             return form
-        plain = {slot.given: _shaped(slot) for slot in used}
-        one_sided = {slot.given: _shaped(slot, "+") for slot in used}
+        plain = {slot.given: stand_in_for(slot) for slot in used}
+        one_sided = {slot.given: stand_in_for(slot, "+") for slot in used}
         integrals = []
         for integral in ufl.algorithms.expand_derivatives(form).integrals():
             across = integral.integral_type() == "interior_facet"
@@ -91,7 +91,8 @@ def all_values(given: Any) -> np.ndarray:
     return given.value.reshape(-1) if isinstance(given, fem.Constant) else given.x.array
 
 
-def _shaped(slot: Slot, side: str | None = None) -> Any:
+def stand_in_for(slot: Slot, side: str | None = None) -> Any:
+    """The Function of a Constant's slot, in the shape of the Constant."""
     function, shape = slot.function(side) if side else slot.function, slot.given.ufl_shape
     if function.ufl_shape == shape:
         return function

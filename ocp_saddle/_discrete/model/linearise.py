@@ -57,7 +57,7 @@ class Lineariser(Scope):
         for _ in self._arrangement.visit(point):
             self._add_jacobians(of_pde, gradients, None)
             self._add_objective(of_objective)
-            self._add_rest(of_rest, multipliers)
+            self._add_rest(of_rest, multipliers, scope)
         K, B = (self._equations.jacobian(scope, x, of_pde, gradients) for x in (STATE, CONTROL))
         if last is not None and forms.linear_pde:
             diagonal, symmetric = last.K_diagonal, last.symmetric
@@ -103,7 +103,7 @@ class Lineariser(Scope):
         """Of the PDE and the constraints, weighted by the adjoint. Likewise."""
         tiles, multipliers = Tiles(self._arrangement), self._equations.constraint_weights(point)
         for _ in self._arrangement.visit(point):
-            self._add_rest(tiles, multipliers)
+            self._add_rest(tiles, multipliers, scope)
         return self._hessian(tiles, scope)
 
     def _hessian(self, tiles: Tiles, scope: Scope) -> Hessian:
@@ -119,8 +119,11 @@ class Lineariser(Scope):
             for block in term.hessian(self._at):
                 tiles.add(block, self._at.clock.step, weight, mirror=True)
 
-    def _add_rest(self, tiles: Tiles, multipliers: Array) -> None:
+    def _add_rest(self, tiles: Tiles, multipliers: Array, scope: Scope) -> None:
         at = self._at
+        for weight, term in self._forms.objective.weighted(at):
+            for block in term.bends(at, scope) if term.bent else ():
+                tiles.add(block, at.clock.step, weight, mirror=True)
         for derivative in self._forms.of_pde.second:
             tiles.add(at.block(derivative), at.clock.step, at.clock.weight(), mirror=True)
         for constraint, multiplier in zip(self._constraints, multipliers, strict=True):

@@ -122,6 +122,6 @@ class _Evaluator:
         while isinstance(node, classes.Grad):
             node = node.ufl_operands[0]
         if not isinstance(node, classes.Coefficient | classes.Constant | classes.SpatialCoordinate):
-            raise InputError(f"sample cannot evaluate a {type(node).__name__} at a point")
+            raise InputError(f"a {type(node).__name__} cannot be evaluated at a point")
         rank = len(node.ufl_shape)
         return self._terminals(node, component[:rank], component[rank:])

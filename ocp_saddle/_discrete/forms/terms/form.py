@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import ufl
 
-from ...._base.algebra import Array
+from ...._base.algebra import Array, Scope
 from ...compat.jit import compile_form
 from ...input.unknowns import Slot, Unknowns
 from ...spaces.describe import appears_in
@@ -13,7 +13,7 @@ from ..derivatives import differentiate, is_smooth, prepared, ufl_errors
 
 
 class FormTerm:
-    name = "integral"
+    name, bent = "integral", False
 
     def __init__(self, functional: ufl.Form, unknowns: Unknowns, role: str) -> None:
         with ufl_errors(role):
@@ -37,3 +37,6 @@ class FormTerm:
 
     def hessian(self, at: Assembler) -> Iterable[Block]:
         return map(at.block, self._dJ.second)
+
+    def bends(self, at: Assembler, scope: Scope) -> Iterable[Block]:
+        return ()

@@ -57,8 +57,7 @@ class Functional:
             elif unknowns.holds(term.weight):
                 raise InputError(f"the weight of {describe(term)} cannot be a control")
             elif isinstance(term, PointMisfit):
-                steps = None if time is None or final else len(time.lengths)
-                self.terms.append((PointTerm(term, unknowns, steps), final))
+                self.terms.append((PointTerm(term, unknowns, time, final), final))
             elif isinstance(term, SquaredNorm):
                 self.terms.append((SquaredTerm(term, unknowns), final))
             else:
@@ -67,6 +66,7 @@ class Functional:
         terms = [term for term, _ in self.terms]
         self.smooth = all(term.smooth for term in terms)
         self.quadratic = all(term.quadratic for term in terms)
+        self.bent = any(term.bent for term in terms)
         self.linear = all(isinstance(term, FormTerm) and term.linear for term in terms)
         self.integrals = [integral for term in terms for integral in term.integrals]
         self.slots = [slot for term in terms for slot in term.slots]

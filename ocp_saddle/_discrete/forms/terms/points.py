@@ -1,143 +1,154 @@
-"""The misfit at points, as a term: weight / 2 |P u - readings|^2, where P evaluates."""
+"""The misfit at points, as a term: the sum of weight / 2 (expression - reading)^2."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from ...._base.algebra import Array, Scope, dot, from_csr, scale, times
+from ...._base.algebra import Array, Scope, total
 from ...._base.errors import InputError
-from ...compat.fem import basis_at
-from ...compat.mesh import cell_dofs
+from ...input.time import Time
 from ...input.unknowns import Slot, Unknowns
-from ...spaces.pieces import (
-    component_paths,
-    entries_of,
-    field_names,
-    field_paths,
-    global_entries,
-    global_size,
-    piece,
-    read_components,
-)
-from ...spaces.values import owned
+from ...sampling.probes import probes_at
+from ...spaces.describe import terminals
+from ...spaces.pieces import component_paths, field_names, field_paths, is_view_of, read_components
 from ..assembly import Assembler, Block
-from .locate import locate
-from .readings import PointMisfit, points_of, readings_of
+from ..pointwise import Pointwise, transposed_product
+from .readings import PointMisfit, Readings, Schedule, points_of, readings_of
 from .weights import weight_of
 
-
-class _Readings(NamedTuple):
-    """Those of one solve."""
-
-    own: Array  # by step, and by this rank's rows of the evaluation matrix
-    pattern: Array  # by step: equal for steps that miss the same readings, and so share a Hessian
+_Side = tuple[Pointwise, Array]  # the expression at one end of a step, and its share in each row
 
 
 class PointTerm:
-    name, smooth, quadratic = "misfit at points", True, True
+    name = "misfit at points"
     integrals: Sequence[ufl.Integral] = ()
 
-    def __init__(self, misfit: PointMisfit, unknowns: Unknowns, steps: int | None) -> None:
-        """`steps` is None for one set of readings."""
+    def __init__(
+        self, misfit: PointMisfit, unknowns: Unknowns, time: Time | None, final: bool
+    ) -> None:
         mesh, self._given = unknowns.mesh, misfit
-        self._slot, chosen = _observed(misfit.u, unknowns)
-        self.slots: Sequence[Slot] = [self._slot]
-        self.observed = _name(self._slot.function, chosen)
         self.points = points_of(misfit.points, "PointMisfit", mesh.geometry.dim, mesh.comm)
-        found = locate(mesh, np.pad(self.points, [(0, 0), (0, 3 - mesh.geometry.dim)]))
-        self._own_points, self._shape = found.indices, (steps, len(self.points), len(chosen))
-        self._experiments = None if unknowns.experiments is None else unknowns.experiments.count
-        readings_of(misfit, *self._shape, mesh.comm, self._experiments)  # refuses a wrong shape
-        self._readings_by_solve: WeakKeyDictionary[Assembler, _Readings] = WeakKeyDictionary()
-        space, blocks = self._slot.space, []
-        for part in (piece(space, component_paths(space)[index]) for index in chosen):
-            weights = basis_at(part.space, found.reference)
-            columns = global_entries(space)[entries_of(part, cell_dofs(part.space)[found.cells])]
-            csr = (weights.ravel(), columns.ravel(), np.arange(len(weights) + 1) * weights.shape[1])
-            blocks.append(sparse.csr_matrix(csr, shape=(len(weights), global_size(space))))
-        self._rows = sparse.vstack(blocks, format="csr")
-        self._sizes = (
-            (self._rows.shape[0], len(self.points) * len(chosen)),
-            (len(owned(self._slot.function)), global_size(space)),
-        )
+        self._schedule = Schedule(misfit, unknowns, time, final)
+        functions = [slot.function for slot in unknowns.slots]
+        expressions = observed(misfit, functions, time)
+        if any(x != mesh.ufl_domain() for x in ufl.domain.extract_domains(expressions[0])):
+            raise InputError("the expression of PointMisfit is defined on another mesh")
+        probes = probes_at(mesh, self.points)
+        self._ends = [Pointwise(e, probes, unknowns, "PointMisfit") for e in expressions]
+        self.slots: Sequence[Slot] = [slot for end in self._ends for slot in end.slots]
+        if not self.slots:
+            raise InputError(
+                "PointMisfit needs the state, or an expression in it: this one holds no unknown"
+            )
+        self.smooth, self.bent = self._ends[0].smooth, not self._ends[0].affine
+        self.quadratic = self.smooth and not self.bent
+        self._own_points, self._shape = probes.indices, (len(self.points), *misfit.u.ufl_shape)
+        self.observed, self.times = _name(misfit.u, unknowns), self._schedule.times
+        # Refuses a wrong shape before any solve.
+        values = readings_of(misfit, self._schedule, self._shape, mesh.comm).values
+        self.count = values[..., 0].size  # of the readings
+        self._readings_by_solve: WeakKeyDictionary[Assembler, Readings] = WeakKeyDictionary()
 
-    def _evaluation(self, at: Assembler) -> PETSc.Mat:
-        return at.kept(self, None, None, lambda: from_csr(self._rows.copy(), self._sizes, at.comm))
-
-    def _readings(self, at: Assembler) -> tuple[Array, int]:
-        """This rank's readings at the current step, and the number of their pattern of gaps."""
+    def _at_step(self, at: Assembler) -> tuple[list[_Side], Array, Array]:
+        """The sides, readings and weights of the current step, by row, point and component."""
         if at not in self._readings_by_solve:
-            values = readings_of(self._given, *self._shape, at.comm, self._experiments)
-            own = values[:, self._own_points].transpose(0, 2, 1).reshape(len(values), -1)
-            gaps = np.isnan(values).reshape(len(values), -1)
-            pattern = np.unique(gaps, axis=0, return_inverse=True)[1].ravel()
-            self._readings_by_solve[at] = _Readings(own, pattern)
-        own, pattern = self._readings_by_solve[at]
-        row = at.clock.experiment if self._shape[0] is None else at.clock.step - 1
-        return own[row], int(pattern[row])
+            readings = readings_of(self._given, self._schedule, self._shape, at.comm)
+            self._readings_by_solve[at] = readings
+        values, weights = (x[at.clock.experiment] for x in self._readings_by_solve[at])
+        rows, shares, factor = self._schedule.at(at.clock)
+        sides = zip(self._ends, (shares, 1 - shares), strict=False)
+        weights = weights[rows] * (factor * weight_of(self._given))
+        return [side for side in sides if side[1].any()], values[rows], weights
 
-    def _misfit(self, at: Assembler) -> Array:
-        readings = self._readings(at)[0]
-        computed = times(self._evaluation(at), owned(self._slot.function))
-        return np.where(np.isnan(readings), 0.0, computed - readings)
+    def _misfits(self, at: Assembler) -> tuple[list[_Side], Array, Array]:
+        """The same with the misfits, at this rank's points."""
+        sides, values, weights = self._at_step(at)
+        values, weights = values[:, self._own_points], weights[:, self._own_points]
+        return sides, np.where(weights > 0, _interpolated(sides) - values, 0.0), weights
 
-    def measured_and_fitted(self, at: Assembler, rows: Array) -> tuple[Array, Array]:
-        """By step, point and component, and the same on all ranks.
+    def _factors(self, at: Assembler) -> Iterator[tuple[Pointwise, Array]]:
+        """The term's derivative by the values at each end of the step."""
+        sides, misfits, weights = self._misfits(at)
+        return ((end, np.tensordot(shares, weights * misfits, 1)) for end, shares in sides)
 
-        `rows` has this rank's entries of the observed unknown, by experiment and step. One step
-        may stand for all.
+    def measured_and_fitted(self, at: Assembler, steps: Iterable[int]) -> tuple[Array, Array]:
+        """By row, point and component, one experiment after another, and the same on all ranks.
+
+        `steps` puts the unknowns of each step in place.
         """
-        measured = readings_of(self._given, *self._shape, at.comm, self._experiments)
-        steps = len(measured) // len(rows)
-        own = np.array([[times(self._evaluation(at), u) for u in run[-steps:]] for run in rows])
-        own = np.repeat(own, steps // own.shape[1], axis=1).reshape(len(measured), own.shape[2])
-        fitted = np.zeros_like(measured)
-        by_component = own.reshape(len(own), measured.shape[2], len(self._own_points))
-        fitted[:, self._own_points] = by_component.transpose(0, 2, 1)
-        return measured, at.comm.allreduce(fitted)
+        measured = readings_of(self._given, self._schedule, self._shape, at.comm).values
+        fitted = np.zeros(measured.shape)
+        for _ in steps:
+            own = np.ix_(self._schedule.at(at.clock)[0], self._own_points)
+            fitted[at.clock.experiment][own] = _interpolated(self._at_step(at)[0])
+        return np.concatenate(measured), np.concatenate(at.comm.allreduce(fitted))
 
     def value(self, at: Assembler) -> float:
-        misfit = self._misfit(at)
-        return weight_of(self._given) / 2 * dot(at.comm, misfit, misfit)
+        _, misfits, weights = self._misfits(at)
+        return total(at.comm, (weights * misfits**2).ravel()) / 2
 
     def gradient(self, at: Assembler) -> Iterable[tuple[Slot, Array]]:
-        misfit = weight_of(self._given) * self._misfit(at)
-        loads = times(self._evaluation(at), misfit, transpose=True)
-        return [(self._slot, at.loads_on(self._slot, loads))]
+        return [(s, end.gradient(at, s, x)) for end, x in self._factors(at) for s in end.slots]
 
     def hessian(self, at: Assembler) -> Iterable[Block]:
-        slot, weight = self._slot, weight_of(self._given)
-        readings, pattern = self._readings(at)
+        sides, _, weights = self._at_step(at)
+        ends = [(end, slot, shares) for end, shares in sides for slot in end.slots]
+        for (left, a, of_a), (right, b, of_b) in combinations_with_replacement(ends, 2):
+            summed = np.tensordot(of_a * of_b, weights, 1)
+            make = partial(self._product, at, (left, a), summed, (right, b))
+            if self.bent:
+                matrix = at.owned_by(at.latest, make(), a, b)
+            else:  # steps with equal weights and data share the matrix
+                data = [*left.data, *right.data]
+                matrix = at.kept((self, a, b, summed.tobytes(), at.clock.key(data)), a, b, make)
+            yield Block(a, b, matrix, constant=not self.bent, has_diagonal=False)
 
-        def make() -> PETSc.Mat:
-            with Scope() as scope:
-                P, present = self._evaluation(at), ~np.isnan(readings)
-                return P.transposeMatMult(scale(scope.own(P.copy()), weight * present, None))
+    def _product(
+        self,
+        at: Assembler,
+        left: tuple[Pointwise, Slot],
+        weights: Array,
+        right: tuple[Pointwise, Slot],
+    ) -> PETSc.Mat:
+        weights = weights[self._own_points].ravel()
+        A, B = (end.jacobian(slot)[weights > 0] for end, slot in (left, right))
+        weighted = sparse.csr_matrix(B.multiply(weights[weights > 0, None])) if B.nnz else B
+        return transposed_product(at, left[1], A, right[1], weighted)
 
-        matrix = at.kept((self, pattern, weight), slot, slot, make)
-        return [Block(slot, slot, matrix, constant=True, has_diagonal=False)]
+    def bends(self, at: Assembler, scope: Scope) -> Iterable[Block]:
+        return [block for end, x in self._factors(at) for block in end.hessian(at, x, scope)]
 
 
-def _name(function: fem.Function, chosen: list[int]) -> str:
-    """The names of the fields of `function` that hold the chosen components."""
-    space = function.function_space
-    paths = [component_paths(space)[index] for index in chosen]
-    fields = zip(field_names(function), field_paths(space), strict=True)
-    return ", ".join(name for name, field in fields if any(p[: len(field)] == field for p in paths))
+def _interpolated(sides: list[_Side]) -> Any:
+    return sum(shares[:, None, None] * end.values() for end, shares in sides)
 
 
-def _observed(u: Any, unknowns: Unknowns) -> tuple[Slot, list[int]]:
-    """The unknown that is observed, and which of its components."""
-    for slot in (unknowns.state, *unknowns.controls):
-        if slot.is_constant:
-            continue
-        if (chosen := read_components(u, slot.function)) is not None:
-            return slot, chosen
-    kind = "this Function" if isinstance(u, fem.Function) else "this expression"
-    raise InputError(f"PointMisfit needs the state, or fields or components of it: {kind} is none")
+def _name(u: Any, unknowns: Unknowns) -> str:
+    """For pictures: the fields whose components `u` lists."""
+    for slot in (slot for slot in unknowns.slots if not slot.is_constant):
+        if chosen := read_components(u, slot.function):
+            paths = [component_paths(slot.space)[index] for index in chosen]
+            fields = zip(field_names(slot.function), field_paths(slot.space), strict=True)
+            return ", ".join(name for name, f in fields if any(p[: len(f)] == f for p in paths))
+    return "readings"
+
+
+def observed(misfit: PointMisfit, functions: Sequence[Any], time: Time | None) -> list[Any]:
+    """Its expression, and on a logger's own clock also that of the step before.
+
+    UFL would take a `sub()` of one of the `functions` for data, so components replace it.
+    """
+    views = {}
+    for view, whole in ((x, f) for x in terminals(misfit.u) for f in functions):
+        if is_view_of(view, whole):
+            parts = [whole[i] for i in read_components(view, whole) or ()]
+            views[view] = ufl.as_vector(parts) if view.ufl_shape else parts[0]
+    u = ufl.replace(misfit.u, views) if views else misfit.u
+    return [u] if misfit.times is None or time is None else [u, time.previous(u)]

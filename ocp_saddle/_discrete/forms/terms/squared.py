@@ -54,7 +54,7 @@ class SquaredNorm(Weighted):
 
 
 class SquaredTerm:
-    name = "squared norm"
+    name, bent = "squared norm", False
 
     def __init__(self, norm: SquaredNorm, unknowns: Unknowns) -> None:
         self._given = norm
@@ -110,6 +110,9 @@ class SquaredTerm:
             write(self._density, self._residual_and_density(at)[1])
             blocks += [at.block(replace(bend, constant=False), at.latest) for bend in self._bends]
         return blocks
+
+    def bends(self, at: Assembler, scope: Scope) -> Iterable[Block]:
+        return ()
 
     def _product(self, at: Assembler, left: Compiled, right: Compiled) -> Block:
         """weight A^T M^-1 B as a shell. The lumped mass gives a sparse stand-in."""

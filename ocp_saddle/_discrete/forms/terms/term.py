@@ -5,7 +5,7 @@ from typing import Protocol
 
 import ufl
 
-from ...._base.algebra import Array
+from ...._base.algebra import Array, Scope
 from ...input.unknowns import Slot
 from ..assembly import Assembler, Block
 
@@ -20,6 +20,7 @@ class Term(Protocol):
     slots: Sequence[Slot]  # the unknowns that the term depends on
     smooth: bool  # has no kink
     quadratic: bool  # is smooth, and its Hessian is the same at every point
+    bent: bool  # has `bends`
     integrals: Sequence[ufl.Integral]  # a control's L2 product covers those that use it
 
     def value(self, at: Assembler) -> float: ...
@@ -29,3 +30,7 @@ class Term(Protocol):
 
     def hessian(self, at: Assembler) -> Iterable[Block]:
         """The second derivatives. A block's transpose is left out."""
+
+    def bends(self, at: Assembler, scope: Scope) -> Iterable[Block]:
+        """What `hessian` leaves out of a misfit's Hessian, as Gauss and Newton do: the misfit
+        times the second derivative of what is measured. `scope` owns the new matrices."""

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...._base.errors import InputError
-from ...._base.user_arrays import as_number
+from ...._base.user_arrays import as_number, is_array
 from ...input.settable import Settable
 
 
@@ -25,8 +25,8 @@ class Weighted(Settable):
 
 
 def weight_of(term: Weighted) -> float:
-    """At the current step."""
-    return _number(term.weight, type(term).__name__)
+    """At the current step. A weight for each reading counts as one here."""
+    return 1.0 if is_array(term.weight) else _number(term.weight, type(term).__name__)
 
 
 def _number(weight: Any, kind: str) -> float:

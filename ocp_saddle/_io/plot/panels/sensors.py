@@ -33,12 +33,14 @@ def by_field(fits: Sequence[Fit]) -> list[Fit]:
     """One Fit for each panel: misfits of one field and the same steps are joined."""
     groups: dict[tuple[Any, ...], list[Fit]] = {}
     for fit in fits:
-        groups.setdefault((fit.name, *fit.measured.shape[::2]), []).append(fit)
+        clock = None if fit.times is None else fit.times.tobytes()
+        groups.setdefault((fit.name, clock, *fit.measured.shape[::2]), []).append(fit)
     return [
         Fit(
             name,
             np.concatenate([fit.measured for fit in group], axis=1),
             np.concatenate([fit.fitted for fit in group], axis=1),
+            group[0].times,
         )
         for (name, *_), group in groups.items()
     ]
@@ -52,7 +54,7 @@ def draw_fit(axes: Any, fit: Fit, times: np.ndarray | None) -> None:
     dots = {"marker": "o", "linestyle": "none", "markersize": size}
     dots["rasterized"] = bool(present.sum() > _MOST_AS_SHAPES)
     if times is not None and steps > 1 and points * components <= len(LINES):
-        keys = _against_time(axes, fit, times[1:], dots)
+        keys = _against_time(axes, fit, times[1:] if fit.times is None else fit.times, dots)
     else:
         keys = _against_each_other(axes, fit, dots)
     with np.errstate(over="ignore"):  # a run may have diverged
@@ -64,7 +66,8 @@ def draw_fit(axes: Any, fit: Fit, times: np.ndarray | None) -> None:
 
 
 def _against_time(axes: Any, fit: Fit, times: np.ndarray, dots: dict[str, Any]) -> list[Any]:
-    measured, fitted = (values.reshape(len(times), -1).T for values in (fit.measured, fit.fitted))
+    times, order = np.sort(times), np.argsort(times)
+    measured, fitted = (x.reshape(len(times), -1)[order].T for x in (fit.measured, fit.fitted))
     for index, (readings, values) in enumerate(zip(measured, fitted, strict=True)):
         axes.plot(times, readings, color=line_colour(index), alpha=0.6, **dots)
         axes.plot(times, values, color=line_colour(index), linewidth=1.5)

@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from ...._base.algebra import Array
-from ...._base.errors import InputError
-from ...compat.mesh import candidate_cells, cell_nodes, cell_shape, geometry_degree
+from ..._base.algebra import Array
+from ..._base.errors import InputError
+from ..compat.mesh import candidate_cells, cell_nodes, cell_shape, geometry_degree
 
 # A point this near to a cell is inside: shares of the mesh's extent, and of its distance from the
 # origin. They lie above the rounding of coordinates. Larger ones would accept points outside.
