@@ -107,7 +107,7 @@ class ControlProblem:
 
     def reduced(self) -> ReducedProblem:
         """The objective as a function of the controls alone, with its gradient and Hessian."""
-        return ReducedProblem(self._statement)
+        return ReducedProblem(self.runner)
 
     def check(self) -> None:
         """Solve the PDE at the first guess, and print the objective term by term, which bounds and

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base.algebra import Array, Scope, dot, total
 from .._base.errors import Error, InputError
+from .._base.fields import ActiveSet
 from .._base.parallel import collective_errors, on_any_rank
 from .._discrete.analysis.data import own_values
-from .._discrete.forms.statement import Statement
 from .._discrete.input.unknowns import all_values
 from .._discrete.model.model import Model
 from .._discrete.spaces.values import write
@@ -20,6 +20,8 @@ from .._problem.facts import facts_of
 from .._reduced.eliminated import Eliminated
 from .._reduced.function import ReducedFunction
 from .running.reduced import reduced_start
+from .running.restart import Restart
+from .running.runner import Runner
 
 
 class ReducedProblem:
@@ -30,11 +32,11 @@ class ReducedProblem:
     block, frees the matrices and factors.
     """
 
-    def __init__(self, statement: Statement) -> None:
-        self._statement, self._comm = statement, statement.unknowns.mesh.comm
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self._statement = runner, runner.statement
+        self._comm = runner.statement.unknowns.mesh.comm
         self._scope = Scope()
         self._data: list[Array] | None = None  # as the model has read them
-        self._assigned: dict[int, Array] = {}  # all steps of the controls that vary in time
         with self._working():
             pass
 
@@ -46,16 +48,9 @@ class ReducedProblem:
 
     def close(self) -> None:
         """A later call sets all up again."""
-        with self._unknowns_kept():
+        with self._statement.unknowns.kept():
             self._scope.close()
         self._data = None
-
-    @contextmanager
-    def _unknowns_kept(self) -> Iterator[None]:
-        with Scope() as scope:
-            for values in map(all_values, (self._statement.state, *self._statement.controls)):
-                scope.callback(np.copyto, values, values.copy())
-            yield
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -66,7 +61,7 @@ class ReducedProblem:
         )
         if on_any_rank(self._comm, not is_same):
             self.close()
-        with self._unknowns_kept():
+        with self._runner.present_controls():
             try:
                 with numerical_failures():
                     if self._data is None:
@@ -110,13 +105,12 @@ class ReducedProblem:
 
     @property
     def x(self) -> Array:
-        """The present controls. One that varies in time has its value at every step, unless it
-        still holds the last step of an `assign`."""
+        """The present controls. One that varies in time has all steps of the last solve or
+        `assign`, unless it has been changed since."""
         x = np.zeros(self._size)
-        for index, slot in enumerate(self._statement.unknowns.controls):
-            values, assigned = own_values(slot), self._assigned.get(index)
-            differs = assigned is None or not np.array_equal(assigned[-1], values)
-            self._rows(x, index)[:] = values if on_any_rank(self._comm, differs) else assigned
+        with self._runner.present_controls() as steps:
+            for index, slot in enumerate(self._statement.unknowns.controls):
+                self._rows(x, index)[:] = steps.get(index, own_values(slot))
         return x
 
     @property
@@ -130,14 +124,19 @@ class ReducedProblem:
         return sides[0], sides[1]
 
     def assign(self, x: Any) -> None:
-        """Write x into the controls. One that varies in time takes its last step."""
-        x = self._checked(x, "x")
-        for index, slot in enumerate(self._statement.unknowns.controls):
-            self._assigned[index] = rows = self._rows(x, index).copy()
-            if slot.is_constant:
-                all_values(slot.given)[:] = self._comm.bcast(rows[-1])
-            else:
-                write(slot.function, rows[-1])
+        """Write x into the controls. One that varies in time shows its last step, and `solve` and
+        `simulate` know the others."""
+        x, restart = self._checked(x, "x"), None
+        if not all(self._statement.steady):
+            with self._working():
+                point, none = self._at(x).value.x, np.zeros(len(self._model.state.free))
+                restart = Restart.of(self._model, point, none, ActiveSet(0 * point.f, none), None)
+        with self._runner.assigning(restart):
+            for index, slot in enumerate(self._statement.unknowns.controls):
+                if slot.is_constant:
+                    all_values(slot.given)[:] = self._comm.bcast(self._rows(x, index)[-1])
+                else:
+                    write(slot.function, self._rows(x, index)[-1])
 
     def value(self, x: Any) -> float:
         """The objective, which is the same on all ranks."""

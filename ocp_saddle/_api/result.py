@@ -1,11 +1,12 @@
 """What a solve returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
 from .._base.algebra import Array
+from .._base.errors import InputError
 from .._io.brief import for_notebook
 from .._io.output import save
 from .._io.plot import animate, plot
@@ -21,7 +22,9 @@ class Result(Solution):
     and negative at a lower one. Active sets hold +1, -1 or 0 in the same way.
     """
 
-    statement: Any = field(default=None, repr=False, kw_only=True)  # no part of the public API
+    # No part of the public API.
+    statement: Any = field(default=None, repr=False, kw_only=True)
+    make_posterior: Callable[..., Any] | None = field(default=None, repr=False, kw_only=True)
 
     def sample(self, expression: Any, points: Any) -> Array:
         """The values of a UFL expression in the state, the controls and data, at `points`.
@@ -31,6 +34,16 @@ class Result(Solution):
         has not chosen one. Collective.
         """
         return sample(self, self.statement, expression, points)
+
+    def posterior(self, rank: int | None = None) -> Any:
+        """Laplace's approximation at this optimum, reading the objective as a negative log-density.
+
+        It has `variance`, `covariance`, `eigenvalues` and `sample(rng)`. `rank` limits the number
+        of eigenvalues; without it, they go on until they are negligible. Collective.
+        """
+        if self.make_posterior is None:
+            raise InputError("only the result of a solve has a posterior")
+        return self.make_posterior(self, rank)
 
     def save(
         self, directory: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None

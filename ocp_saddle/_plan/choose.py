@@ -1,12 +1,19 @@
 """The one place that decides how a problem is solved. Only counts and sizes enter, no timings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from math import inf
 
 from .._base.errors import InputError
 from .facts import Choices, Facts, Linearised
-from .reduced import ReducedPlan, has_homotopy_options, reduced_plan, suits_reduction
+from .reduced import (
+    ReducedPlan,
+    has_homotopy_options,
+    is_dense,
+    is_layout,
+    reduced_plan,
+    suits_reduction,
+)
 from .routes import Inverses, Ladder, Route, Solver
 
 METHODS = ("homotopy", "reduced")
@@ -14,6 +21,7 @@ METHODS = ("homotopy", "reduced")
 _MOST_STEPS, _MOST_LAYOUT_STEPS = 200, 1000
 
 _LEAST_PRICE = 10.0  # in iterations. Less would factorise after one solve that is slow by chance
+_CONTROL_PRICE = 40.0  # that of CG on the control. Less takes it where P_k would have been quicker
 
 
 class BlockOrder(Enum):
@@ -33,7 +41,10 @@ class StepPlan:
 
     def describe(self, route: Route) -> str:
         """The route's name, with the multigrid that it uses."""
-        if route.solver is not Solver.DIRECT and route.inverses is Inverses.MULTIGRID:
+        if (
+            route.solver not in (Solver.CONTROL, Solver.DIRECT)
+            and route.inverses is Inverses.MULTIGRID
+        ):
             return f"{route.name} and {self.multigrid}"
         return route.name
 
@@ -112,6 +123,12 @@ def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
         else:
             prices = {Inverses.LUMPED: price} | prices
     routes = (Route(solver, first), *(Route(solver, *rung) for rung in prices.items()))
+    if (
+        facts.bounded_state
+        and matrices.regular
+        and not (settings.is_for_homotopy or has_homotopy_options(facts))
+    ):
+        routes = _with_cg_on_the_control(routes, facts)
     blames_inverses = facts.bounded_state or not facts.plain_state
     return Ladder(routes, blames_inverses=blames_inverses)
 
@@ -123,3 +140,17 @@ def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
     is_curved_system = facts.size.is_system and matrices.curved
     may_choose = "ksp_type" not in facts.options and order is BlockOrder.ADJOINT_LAST
     return Solver.SIGNED if is_curved_system and may_choose else Solver.MINRES
+
+
+def _with_cg_on_the_control(routes: tuple[Route, ...], facts: Facts) -> tuple[Route, ...]:
+    """For what the reduced method would take but for a state bound, whose nodes add to the rank."""
+    if not suits_reduction(facts) or is_layout(facts):
+        return routes
+    if is_dense(facts):
+        return Route(Solver.CONTROL), *routes
+    first, *later = routes
+    return (
+        first,
+        Route(Solver.CONTROL, price=_CONTROL_PRICE),
+        *(replace(r, price=inf) for r in later),
+    )

@@ -27,6 +27,7 @@ class Linearised:
 
     admits_state_last: bool = False  # B A_f^-1 B^T is a definite weighted mass matrix
     same_element: bool = False  # state and control have the same nodes
+    regular: bool = True  # K is far from singular
     curved: bool = False  # the PDE adds to H_uu, or there is an H_fu
     stiff_control: bool = False  # H_ff holds derivatives, as of an H1 cost
     stiff_state: bool = False  # H_uu does

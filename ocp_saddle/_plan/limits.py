@@ -108,6 +108,11 @@ def needs_dense_kernels(dimension: int, unknowns: int) -> bool:
     return dimension == 3 or unknowns > _MOST_WITHOUT_KERNELS
 
 
+def factorises_mass(dimension: int, unknowns: int, ranks: int) -> bool:
+    """Whether a mass matrix's factors are quicker than the 30 products that reach rounding."""
+    return ranks == 1 and not needs_dense_kernels(dimension, unknowns)
+
+
 def most_vectors(length: int) -> int:
     """That a Krylov method may keep, if each has this many entries on all ranks together."""
     return int(_BASIS_ENTRIES / length)

@@ -35,7 +35,7 @@ def reduced_plan(facts: Facts) -> ReducedPlan:
     is_cheap = size.has_cheap_factors and (size.dimension < 3 or not size.is_system)
     return ReducedPlan(
         separable=is_layout(facts),
-        dense=_is_dense(facts),
+        dense=is_dense(facts),
         factorise=is_cheap or size.factorises_system(facts.options),
         factorise_prior=size.has_cheap_factors,
         multigrid=facts.multigrid,
@@ -61,7 +61,7 @@ def suits_reduction(facts: Facts) -> bool:
     Under a small L2 cost on a source that is observed everywhere the rank is high, and P_k wins.
     """
     forms = facts.forms
-    if is_layout(facts) or _is_dense(facts) or forms.squared_cost or forms.steady_controls:
+    if is_layout(facts) or is_dense(facts) or forms.squared_cost or forms.steady_controls:
         return True
     if forms.smoothing_cost and (facts.sensors or forms.coefficient_field):
         return True
@@ -71,5 +71,5 @@ def suits_reduction(facts: Facts) -> bool:
     return facts.thin_control and is_crude and not (facts.plain_state and facts.plain_control)
 
 
-def _is_dense(facts: Facts) -> bool:
+def is_dense(facts: Facts) -> bool:
     return facts.constant_controls and facts.controls <= MOST_DENSE

@@ -20,6 +20,7 @@ class Solver(Enum):
     MINRES = "MINRES with P_k"
     DIAGONAL = "MINRES with P_D"
     SIGNED = "GMRES with signed P_k"
+    CONTROL = "CG on the control"
     DIRECT = "direct solves"
 
 
@@ -46,6 +47,8 @@ class Route:
     def name(self) -> str:
         """The words of `Step.solver`, of the progress table and of `explain`."""
         name = self.solver.value
+        if self.solver is Solver.CONTROL:
+            return name
         name += f" and {self.inverses.value}" if self.inverses.value else ""
         return f"CG around {name}" if self.nested else name
 
@@ -102,12 +105,15 @@ class Ladder:
 
     def after_failure(self, convex: bool, impatient: bool = False) -> "Ladder | None":
         """None if there is no remedy."""
-        if self._may_nest(convex):
+        is_control_next = self._sturdier and self._sturdier[0].solver is Solver.CONTROL
+        if self._may_nest(convex) and not is_control_next:
             return self.nested()
         return replace(self, routes=self._sturdier) if self._sturdier and not impatient else None
 
     def _may_nest(self, convex: bool) -> bool:
-        return not (convex or self.route.nested or self.route.solver is Solver.DIRECT)
+        return not (
+            convex or self.route.nested or self.route.solver in (Solver.CONTROL, Solver.DIRECT)
+        )
 
     @property
     def _sturdier(self) -> tuple[Route, ...]:

@@ -10,6 +10,7 @@ from ..linalg import amg_backend
 from .derivatives import Linearisation
 from .held import NO_BOUND
 from .protocol import Problem
+from .scales import Scales
 
 
 def facts_of(problem: Problem) -> Facts:
@@ -42,11 +43,12 @@ def facts_of(problem: Problem) -> Facts:
     )
 
 
-def linearised_facts(derivatives: Linearisation) -> Linearised:
+def linearised_facts(derivatives: Linearisation, scales: Scales) -> Linearised:
     H_ff, H_uu = derivatives.H_ff, derivatives.H_uu
     return Linearised(
         admits_state_last=admits_state_last(derivatives),
         same_element=derivatives.same_element,
+        regular=scales.regular,
         curved=H_uu.without_pde is not H_uu or derivatives.H_fu is not None,
         stiff_control=H_ff.stiff,
         stiff_state=H_uu.stiff,

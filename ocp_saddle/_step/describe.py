@@ -17,7 +17,7 @@ def describe(plan: StepPlan, derivatives: Linearisation, replaced: Container[str
         lines.append(f"  if that {cause}: {plan.describe(route)}")
     if not derivatives.evidently_convex:
         lines.append("  where the Hessian is far from convex: CG around solves with a convex model")
-    if first.solver is Solver.DIRECT:
+    if first.solver in (Solver.CONTROL, Solver.DIRECT):
         return lines
     lines.append(f"Block order: {plan.order.value}")
     for name, (exact, approximation) in _blocks(plan, derivatives).items():

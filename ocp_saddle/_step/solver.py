@@ -19,6 +19,7 @@ from .methods.direct import Direct
 from .methods.method import StepMethod
 from .methods.minres import Minres
 from .methods.nested import Nested
+from .methods.on_control import OnControl
 from .methods.signed import Signed
 from .orders.orders import Replacements
 from .system import Context, StepSystem
@@ -27,6 +28,7 @@ _METHODS: dict[Solver, type[StepMethod]] = {
     Solver.MINRES: Minres,
     Solver.DIAGONAL: Minres,
     Solver.SIGNED: Signed,
+    Solver.CONTROL: OnControl,
     Solver.DIRECT: Direct,
 }
 
@@ -72,7 +74,11 @@ class StepSolver(Scope):
     @property
     def nested(self) -> bool:
         """Whether `solve` runs conjugate gradients, which find negative curvature themselves."""
-        return self.route.nested and not self._is_convex
+        return self._has_convex_model or self.route.solver is Solver.CONTROL
+
+    @property
+    def _has_convex_model(self) -> bool:
+        return self.route.nested and not (self._is_convex or self.route.solver is Solver.CONTROL)
 
     @property
     def _is_convex(self) -> bool:
@@ -82,6 +88,8 @@ class StepSolver(Scope):
         self, derivatives: Linearisation, scales: Scales, lam: float, active: ActiveSet
     ) -> Damping:
         damping = Damping.at(lam, scales, active.u != 0)
+        if self.route.solver is Solver.CONTROL:
+            return replace(damping, p=np.zeros_like(damping.p))
         # Where the state comes last the control needs none, and S_1 then stays a mass matrix.
         return replace(damping, f=np.zeros_like(damping.f)) if self.state_last else damping
 
@@ -106,7 +114,7 @@ class StepSolver(Scope):
     def _rebuild(self) -> None:
         self.release()
         step, self._wasted = self._step, 0.0
-        if self.nested:
+        if self._has_convex_model:
             step = step._replace(derivatives=step.derivatives.convexified(self._scope, 1.0))
         self._system = StepSystem(StepBlocks(self._scope, *step), self.route, self._context)
 
@@ -151,7 +159,7 @@ class StepSolver(Scope):
 
     def _make_method(self) -> StepMethod:
         method = self._scope.own(_METHODS[self.route.solver](self.system))
-        return Nested(method, self._step.derivatives) if self.nested else method
+        return Nested(method, self._step.derivatives) if self._has_convex_model else method
 
     def _turn_if_slow(self) -> bool:
         if is_slow := self._wasted > self._ladder.price(self._is_convex):
@@ -165,7 +173,7 @@ class StepSolver(Scope):
 
 
 def _change(old: Route, new: Route) -> str:
-    if new.inverses is old.inverses:
+    if new.solver is not old.solver or new.inverses is old.inverses:
         return f"the steps are solved by {new.name}"
     return {
         Inverses.STEPS: "the operator of each step is factorised",

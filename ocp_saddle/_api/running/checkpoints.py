@@ -1,6 +1,7 @@
 """When a run writes its checkpoint, what goes into it, and the result that it holds."""
 
 import time
+from functools import partial
 from os import PathLike
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..._discrete.model.model import Model
 from ..._io import checkpoint
 from ..result import Result
 from .fields import result_fields
+from .posterior import Posterior
 from .restart import Restart
 
 
@@ -84,6 +86,7 @@ def stored_result(statement: Statement, path: str | PathLike[str]) -> tuple[Resu
             history=[],
             method="checkpoint",
             short_of_rtol=not scalars.get("optimal"),
+            make_posterior=partial(Posterior, statement, restart),
             seconds=time.perf_counter() - began,
             **fields,
         ), restart

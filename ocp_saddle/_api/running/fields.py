@@ -72,7 +72,7 @@ class Trajectory:
         statement, row, counts = self._statement, max(n - 1, 0), float(n > 0)
 
         def on_state(values: Array, name: str) -> fem.Function:
-            return _like(statement.unknowns.state, values, name)
+            return like_slot(statement.unknowns.state, values, name)
 
         controls = []
         for index, given in enumerate(statement.unknowns.controls):
@@ -81,13 +81,13 @@ class Trajectory:
             values = self._controls[index][own] if n or steady else self._first_guesses[index]
             density = self._control_multipliers[index][own] * (1.0 if steady else counts)
             sides = tuple(
-                _like(given, b[own], "control_bound") for b in self._control_bounds[index]
+                like_slot(given, b[own], "control_bound") for b in self._control_bounds[index]
             )
             controls.append(
                 (
-                    _like(given, values, "control"),
-                    _like(given, density, "control_multiplier"),
-                    _like(given, np.sign(density), "control_active"),
+                    like_slot(given, values, "control"),
+                    like_slot(given, density, "control_multiplier"),
+                    like_slot(given, np.sign(density), "control_active"),
                     sides,
                 )
             )
@@ -175,7 +175,7 @@ def control_names(statement: Statement) -> tuple[str, ...]:
     )
 
 
-def _like(slot: Slot, values: Array, name: str) -> Any:
+def like_slot(slot: Slot, values: Array, name: str) -> Any:
     """A Constant's values are those of rank 0."""
     given, mesh = slot.given, slot.space.mesh
     if not slot.is_constant:

@@ -52,7 +52,7 @@ class HomotopyMethod(Homotopy):
 
     def _solver_at(self, point: Point) -> StepSolver:
         settings, facts = self._task.settings, facts_of(self._task.model)
-        matrices = linearised_facts(point.derivatives)
+        matrices = linearised_facts(point.derivatives, point.scales)
         is_scalar = facts.plain_state and point.derivatives.control.layout.plain
         if settings.lifted and not (is_scalar and matrices.admits_state_last):
             raise InputError(

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 from ... import linalg
 from ..._base.algebra import Scope
@@ -22,6 +23,7 @@ from .checkpoints import Checkpoints
 from .fields import leave_in_unknowns, result_fields
 from .methods import STARTS, plan_for
 from .outcome import Outcome
+from .posterior import Posterior
 from .restart import Restart
 from .task import Task
 
@@ -85,7 +87,7 @@ class _Run(ExitStack):
         restart = self._method.restart()
         result = None
         try:
-            result = self._result(verdict)
+            result = self._result(verdict, restart)
         finally:
             if self._checkpoints:
                 ending = None if self._provisional else result
@@ -137,7 +139,7 @@ class _Run(ExitStack):
                 self._checkpoints.save(method.restart(), method.lam)
         return None
 
-    def _result(self, verdict: Verdict | None) -> Result:
+    def _result(self, verdict: Verdict | None, restart: Restart) -> Result:
         model, report = self._method.model, self._method.report()
         residual = f"residual {report.residual:.1e}"
         return Result(
@@ -153,6 +155,7 @@ class _Run(ExitStack):
             notes=list(dict.fromkeys([*self._notes, *self._method.notes])),
             method=self._name,
             short_of_rtol=report.residual > self._settings.rtol or not report.is_certified,
+            make_posterior=partial(Posterior, model.statement, restart),
             seconds=time.perf_counter() - self._began,
             **result_fields(model, report.x, report.multipliers),
         )

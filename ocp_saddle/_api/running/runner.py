@@ -6,7 +6,7 @@ from os import PathLike
 
 import numpy as np
 
-from ..._base.algebra import Array, Scope
+from ..._base.algebra import Array
 from ..._base.errors import InfeasibleError, UnboundedError
 from ..._base.parallel import on_any_rank
 from ..._discrete.forms.statement import Statement
@@ -42,12 +42,19 @@ class Runner:
 
     def load(self, path: str | PathLike[str]) -> Result:
         with self.present_controls():
-            first_guesses = [all_values(x).copy() for x in self._unknowns]
-            result, self.restart = stored_result(self.statement, path)
-        leave_in_unknowns(self.statement, result)
-        self._first_guesses = first_guesses
-        self._left_behind = [all_values(x).copy() for x in self._unknowns]
+            result, restart = stored_result(self.statement, path)
+        with self.assigning(restart):
+            leave_in_unknowns(self.statement, result)
         return result
+
+    @contextmanager
+    def assigning(self, restart: Restart | None) -> Iterator[None]:
+        """The block writes the last step of `restart` into the unknowns, as a run does."""
+        with self.present_controls():
+            first_guesses = [all_values(x).copy() for x in self._unknowns]
+        yield
+        self.restart, self._first_guesses = restart, first_guesses
+        self._left_behind = [all_values(x).copy() for x in self._unknowns]
 
     @contextmanager
     def present_controls(self) -> Iterator[dict[int, Array]]:
@@ -55,9 +62,7 @@ class Runner:
         Within the block, such a control's own object holds step 0 again."""
         varying = [i for i, steady in enumerate(self.statement.steady) if not steady]
         known = [i for i in varying if self.restart and not self._has_changed(i)]
-        with Scope() as scope:
-            for values in map(all_values, self._unknowns):
-                scope.callback(np.copyto, values, values.copy())
+        with self.statement.unknowns.kept():
             self._restore_step_zero()
             yield {i: self.restart.control(i, self._comm) for i in known if self.restart}
 

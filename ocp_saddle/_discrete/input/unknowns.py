@@ -1,5 +1,7 @@
 """The places at which the forms read the unknowns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +66,17 @@ class Unknowns:
         count = given.value.size
         space = system_space(self.mesh, [(0, count if count > 1 else 0)])
         return Slot(given, fem.Function(space, name="constant"), control, lag)
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """After the block, the user's state and controls hold what they hold now."""
+        arrays = [all_values(slot.given) for slot in (self.state, *self.controls)]
+        copies = [values.copy() for values in arrays]
+        try:
+            yield
+        finally:
+            for values, copy in zip(arrays, copies, strict=True):
+                np.copyto(values, copy)
 
     def holds(self, terminal: Any) -> bool:
         return any(terminal is slot.given for slot in self.slots)

@@ -83,6 +83,7 @@ class Arrangement:
 
     def use(self, units: Units) -> None:
         self.units, anatomy = units, self._structure.anatomy
+        self._links: dict[tuple[Slot, int], list[Link]] = {}
         self.state_unit: Any = 1.0  # for the entries of one step
         self.equation_unit: Any = 1.0
         if anatomy is not None:
@@ -120,6 +121,11 @@ class Arrangement:
 
     def links(self, slot: Slot, step: int) -> list[Link]:
         """None where the slot holds data: the initial value, or a control's step 0."""
+        if (links := self._links.get((slot, step))) is None:
+            links = self._links[slot, step] = self._find_links(slot, step)
+        return links
+
+    def _find_links(self, slot: Slot, step: int) -> list[Link]:
         if slot.control is not None:
             return self.control_links(slot.control, step, slot.lag)
         if self._at.clock.place(step)[1] > slot.lag:
@@ -146,10 +152,14 @@ class Arrangement:
             yield step
 
     def go_to(self, point: Fields, step: int) -> None:
+        """The steps are taken in turn from the first, at which the steady controls are written."""
         self._at.clock.set(step)
         for slot in self._unknowns.slots:
+            if step > 1 and slot.control is not None and self._statement.steady[slot.control]:
+                continue
             if links := self.links(slot, step):
-                values = sum(x.factor * point[x.block][self._entries(x)] for x in links)
+                first, *twins = (x.factor * point[x.block][self._entries(x)] for x in links)
+                values = sum(twins, first)
                 if slot.control in self.entry_units:
                     values = values * self.entry_units[slot.control]
             elif slot.control is None:
@@ -158,10 +168,9 @@ class Arrangement:
                 values = self._data.controls[slot.control]
             self._at.write(slot, values)
         adjoint = point.p[self.state.entries(step - 1)]
-        is_plain = self._structure.anatomy is None
-        self._at.write(
-            self._unknowns.adjoint, adjoint if is_plain else adjoint * ~self._structure.tied
-        )
+        if self._structure.transfers:
+            adjoint = adjoint * ~self._structure.tied
+        self._at.write(self._unknowns.adjoint, adjoint)
 
     def _entries(self, link: Link) -> slice:
         return self.layouts[link.block].entries(link.segment)

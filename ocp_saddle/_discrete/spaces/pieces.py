@@ -30,7 +30,13 @@ class Piece(NamedTuple):
 
 
 def owned_size(space: Any) -> int:
-    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+    """Kept with the space, as each time step asks several times and DOLFINx is slow to say."""
+    known = vars(space)
+    if "ocp_saddle_size" not in known:
+        known["ocp_saddle_size"] = int(
+            space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        )
+    return known["ocp_saddle_size"]
 
 
 def global_size(space: Any) -> int:

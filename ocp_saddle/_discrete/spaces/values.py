@@ -49,8 +49,9 @@ def same_numbering(space: Any, other: Any) -> bool:
 
 
 def write(function: fem.Function, values: Array) -> fem.Function:
-    owned(function)[:] = values
-    function.x.scatter_forward()
+    vector = function.x
+    vector.array[: owned_size(function.function_space)] = values
+    vector.scatter_forward()
     return function
 
 

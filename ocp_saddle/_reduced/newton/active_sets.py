@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._base.algebra import Array, dot, ratio, total
+from ..._problem.conjugate import Solution, Tolerance
 from ..._problem.held import sides_held
-from .cg import Solution, Tolerance
 from .subproblem import Move, Subproblem
 
 # Rounds go on while each at least halves the changes of the one before last, or has very few. A set

@@ -21,6 +21,7 @@ class ReducedHessian:
     ) -> None:
         problem = slope.function.problem
         self.slope, self.control, self.damping = slope, problem.control, 0.0
+        self.rows = slope.rows
         self.is_exact = prices is not None or problem.linear_pde
         self.hessians = slope.hessians(prices)
         self._product = partial(slope.product, self.hessians)

@@ -7,10 +7,10 @@ import numpy as np
 from ..._base.algebra import Array, dot
 from ..._base.fields import ActiveSet, Fields
 from ..._pde.failures import InnerFailure
+from ..._problem.conjugate import NotConvex, Solution, Tolerance
 from ..._problem.held import multipliers
 from ..._verdict.candidate import Candidate
 from ..function import Slope, Value
-from .cg import NotConvex, Solution, Tolerance
 from .subproblem import Subproblem
 
 _NOISE_RTOL = 1e-3  # less finds negative curvature that the noise hardly touches, for more products

@@ -8,13 +8,13 @@ import numpy as np
 from ..._base.algebra import Array, Scope, dot, largest, ratio
 from ..._base.errors import ConvergenceError
 from ..._pde.failures import InnerFailure
+from ..._problem.conjugate import NotConvex, Tolerance
 from ..._problem.held import sides_held
 from ..._verdict.certificate import Certificate, Finding
 from ..._verdict.method import Verdict
 from ..._verdict.patience import Patience
 from ..function import ReducedFunction, Slope, Value
 from .active_sets import by_active_sets
-from .cg import NotConvex, Tolerance
 from .hessian import ReducedHessian
 from .interior import Interior
 from .judge import ReducedCandidate, ReducedCorrector, candidate, descent_direction

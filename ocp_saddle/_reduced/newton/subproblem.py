@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.algebra import Array, dot, total
+from ..._problem.conjugate import Solution, System
 from ..function import Slope
-from .cg import Solution, System
 from .hessian import ReducedHessian
 from .trust import trusted_changes
 
@@ -76,7 +76,12 @@ class Subproblem:
         same = last and all(map(np.array_equal, given, last[0]))
         if last is None or total(self.comm, not same):
             self._last = last = None  # its vectors go first
-            self._last = last = given, System(self.hessian, *given[:3], self._on_iteration)
+            self._last = last = (
+                given,
+                System(
+                    self.hessian, self.hessian.inverse(free, shift), *given[:3], self._on_iteration
+                ),
+            )
         return last[1]
 
     def system_on(self, sides: Array) -> System:

@@ -13,7 +13,9 @@ from petsc4py import PETSc
 from .... import linalg
 from ...._base.algebra import EPSILON, Array, Scope, diagonal_of, dot, row_sums, scale, times, total
 from ...._base.errors import InputError
+from ...._pde.factors import Factors, quick_packages
 from ...._pde.on_arrays import applied
+from ...._plan.limits import factorises_mass
 from ...._step.schur.definite import Effort, chebyshev_steps
 from ...._step.schur.squared import Squared
 from ...compat.fem import is_lagrange
@@ -22,7 +24,7 @@ from ...input.unknowns import Slot, Unknowns
 from ...spaces.describe import appears_in, describe
 from ...spaces.pieces import components, jacobi_interval
 from ...spaces.values import write
-from ..assembly import Assembler, Block
+from ..assembly import Assembler, Block, Identity
 from ..derivatives import (
     Compiled,
     compiled,
@@ -75,22 +77,34 @@ class SquaredTerm:
         self.quadratic = self.smooth and not self._bends
         self.integrals: Sequence[ufl.Integral] = R.integrals()
         self._solvers: WeakKeyDictionary[Assembler, Callable[[Array], Array]] = WeakKeyDictionary()
+        self._last: WeakKeyDictionary[Assembler, tuple[Identity, Array, Array]] = (
+            WeakKeyDictionary()
+        )
 
     def _M(self, at: Assembler) -> PETSc.Mat:
         return at.kept(self, None, None, lambda: at.mass_of(self._mass))
 
     def _solve_mass(self, at: Assembler) -> Callable[[Array], Array]:
-        """M^-1 to rounding. A fixed polynomial keeps the term exactly quadratic in r."""
+        """M^-1 to rounding. Factors or a fixed polynomial keep the term exactly quadratic in r."""
         if at not in self._solvers:
             M, exact = self._M(at), Effort(chebyshev_error=EPSILON)
-            inverse = linalg.Chebyshev(M, *chebyshev_steps(jacobi_interval(self._space), exact))
+            dimension, size = self._space.mesh.topology.dim, M.getSize()[0]
+            inverse: linalg.Inverse
+            if factorises_mass(dimension, size, at.comm.size):
+                inverse = Factors(M, True, quick_packages(dimension, size, is_swept=True))
+            else:
+                inverse = linalg.Chebyshev(M, *chebyshev_steps(jacobi_interval(self._space), exact))
             at.own(inverse).set_up("norm_")
             self._solvers[at] = lambda load: applied(inverse, load, M)
         return self._solvers[at]
 
     def _residual_and_density(self, at: Assembler) -> tuple[Array, Array]:
-        r = at.vector(self._residual)
-        return r, weight_of(self._given) * self._solve_mass(at)(r)
+        """A prior on a steady control is the same at all steps, and is evaluated once."""
+        identity, last = at.identity(self._residual), self._last.get(at)
+        if identity.version is None or last is None or last[0] != identity:
+            r = at.vector(self._residual)
+            self._last[at] = last = identity, r, self._solve_mass(at)(r)
+        return last[1], weight_of(self._given) * last[2]
 
     def value(self, at: Assembler) -> float:
         return dot(at.comm, *self._residual_and_density(at)) / 2

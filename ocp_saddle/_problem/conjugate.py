@@ -10,26 +10,37 @@ directions also start a further solve with the same matrix.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._base.algebra import EPSILON, Array, dot, ratio
-from ..._pde.failures import InnerFailure
-from ..._plan.limits import most_vectors
-from .hessian import ReducedHessian
+from .._base.algebra import EPSILON, Array, dot, ratio
+from .._base.fields import Nodes
+from .._pde.failures import InnerFailure
+from .._plan.limits import most_vectors
 
 _BUDGET = 1000  # iterations, after which the step stays inexact. More makes fewer, dearer steps
 _FLAT = 1e3 * EPSILON  # of the preconditioner's curvature, or of the first residual: rounding
 _RANK = 1e-11  # the least squared sine between constraints that count as independent
-MEASURED = 0.1  # the relative error in energy up to which the size of a solution is known
+
+
+class ControlHessian(Protocol):
+    """H and A, and the metric P in which curvature is measured."""
+
+    control: Nodes
+    rows: Array
+
+    def times(self, df: Array) -> Array: ...
+
+    def metric_times(self, df: Array) -> Array: ...
 
 
 class Tolerance(NamedTuple):
     """On r . P^-1 r, which bounds the energy that is left to gain wherever H is at least P."""
 
     rtol: float  # of its root, relative to that of the load
-    negligible: float = 0.0  # it is enough to be below this, once the solution's size is known
+    negligible: float = 0.0  # it is enough to be below this, once the solution's size is known:
+    measured: float = 0.1  # to this relative error in energy
 
 
 class Solution(NamedTuple):
@@ -44,14 +55,19 @@ class NotConvex(Exception):
 
     def __init__(self, direction: Array, curvature: float) -> None:
         self.direction, self.curvature = direction, curvature
+        self.partial = np.zeros(len(direction))  # the iterate at which it was found
 
 
 class System:
-    """`softness` is C. It is zero for an equation, and infinite for a constraint that is idle."""
+    """`softness` is C. It is zero for an equation, and infinite for a constraint that is idle.
+
+    `invert` is the preconditioner for H + D on the `free` entries.
+    """
 
     def __init__(
         self,
-        hessian: ReducedHessian,
+        hessian: ControlHessian,
+        invert: Callable[[Array], Array],
         free: Array,
         shift: Array,
         softness: Array,
@@ -60,8 +76,8 @@ class System:
         self._hessian, self._free, self._shift = hessian, free, shift
         self._comm, self._on_iteration = hessian.control.comm, on_iteration
         self._used = np.isfinite(softness)
-        self._A, self._C = hessian.slope.rows[self._used], softness[self._used]
-        self._invert = hessian.inverse(free, shift)
+        self._A, self._C = hessian.rows[self._used], softness[self._used]
+        self._invert = invert
         self._Z = np.array([self._invert(row) for row in self._A]).reshape(self._A.shape)
         schur = self._sum(self._A @ self._Z.T) + np.diag(self._C)
         units = np.sqrt(ratio(1.0, np.diag(schur)))
@@ -98,13 +114,17 @@ class System:
             y += w * is_equation
             r -= (w * is_equation) @ A * self._free
             reference = reference or left
-            known = left <= MEASURED**2 * gained and left <= tolerance.negligible
+            known = left <= tolerance.measured**2 * gained and left <= tolerance.negligible
             if complete := known or left <= max(tolerance.rtol, _FLAT) ** 2 * reference:
                 break
             z, w = self._conjugated(z, w * ~is_equation)
             if complete := (slope := dot(self._comm, z, r)) < left / 2:
                 break  # rounding has used up the Krylov space
-            z, by_z, w, root = self._keep(z, w, left)
+            try:
+                z, by_z, w, root = self._keep(z, w, left)
+            except NotConvex as found:
+                found.partial = d
+                raise
             d += slope / root * z
             image += slope / root * by_z
             y += slope / root * w
