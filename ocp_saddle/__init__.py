@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from ._discrete.forms.terms.squared import SquaredNorm
     from ._discrete.input.constraints import Constraint
     from ._discrete.input.experiments import Experiments
+    from ._discrete.input.sources import PointSource
     from ._discrete.input.time import Time
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "InputError",
     "InterruptError",
     "PointMisfit",
+    "PointSource",
     "Result",
     "SquaredNorm",
     "Time",
@@ -62,6 +64,7 @@ _LAZY = {
     "Experiments": "._discrete.input.experiments",
     "L1": "._discrete.forms.terms.sparsity",
     "PointMisfit": "._discrete.forms.terms.readings",
+    "PointSource": "._discrete.input.sources",
     "Result": "._api.result",
     "SquaredNorm": "._discrete.forms.terms.squared",
     "Time": "._discrete.input.time",

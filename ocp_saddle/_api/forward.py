@@ -16,12 +16,13 @@ from .._discrete.compat.jit import compile_form
 from .._discrete.input.checks import as_conditions, check_forward
 from .._discrete.input.dirichlet import dirichlet_data
 from .._discrete.input.integrals import with_fixed_measures
+from .._discrete.input.sources import residual_form
 from .._discrete.spaces.describe import appears_in
 from .._discrete.spaces.values import assemble_vector, write
 from .._pde.verified import Unsolved, solve_system
 
 
-def solve_linear(pde: ufl.Form, unknown: fem.Function, bcs: Iterable[Any] = ()) -> None:
+def solve_linear(pde: Any, unknown: fem.Function, bcs: Iterable[Any] = ()) -> None:
     """Overwrite `unknown` with the solution of `pde` = 0, a residual form that is linear in it.
 
     `simulate` takes nonlinear, mixed and transient PDEs too.
@@ -30,6 +31,7 @@ def solve_linear(pde: ufl.Form, unknown: fem.Function, bcs: Iterable[Any] = ()) 
     that can be verified, this raises an Error and leaves `unknown` as it was.
     """
     conditions = as_conditions(bcs)
+    pde = residual_form(pde, unknown) if isinstance(unknown, fem.Function) else pde
     check_forward(pde, unknown, conditions)
     pde = with_fixed_measures(pde, "PDE")
     jacobian = _jacobian(pde, unknown)

@@ -36,7 +36,7 @@ class ControlProblem:
         self,
         *,
         objective: Any,
-        pde: ufl.Form,
+        pde: ufl.Form | Sequence[Any],
         state: fem.Function,
         control: Any,
         bcs: Iterable[Any] | None = None,

@@ -10,12 +10,12 @@ from dolfinx import fem
 from .._base.algebra import Array, Scope, summed
 from .._base.errors import InputError
 from .._discrete.forms.statement import Statement
-from .._discrete.forms.terms.readings import points_of
 from .._discrete.input.clock import Clock
 from .._discrete.input.experiments import refuse_foreign_experiments
 from .._discrete.input.time import refuse_foreign_time
 from .._discrete.input.unknowns import all_values
 from .._discrete.sampling.expressions import Component, evaluate, lowered
+from .._discrete.sampling.points import points_of
 from .._discrete.sampling.probes import Probes, probes_at
 from .._discrete.spaces.describe import describe, terminals
 from .._discrete.spaces.pieces import is_view_of

@@ -1,7 +1,7 @@
 """Solves a PDE with no objective and no control, or a problem's PDE at its present controls."""
 
 import time as clock
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -69,7 +69,7 @@ class Simulation:
 
 
 def simulate(
-    pde: ufl.Form,
+    pde: ufl.Form | Sequence[Any],
     state: fem.Function,
     bcs: Iterable[Any] | None = (),
     time: Time | None = None,

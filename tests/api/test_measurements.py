@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dense_reference import COMM
 from rod import (
     GRID,
     LENGTHS,
@@ -18,6 +19,9 @@ from rod import (
 )
 
 import ocp_saddle as ocp
+
+# isort: split
+from dolfinx import fem, mesh
 
 SENSORS, LOGGED = [0.2, 0.5, 0.93], np.array([0.0, 0.04, 0.1, 0.12, 0.2, 0.47, 0.43])
 RANDOM = np.random.default_rng(5)
@@ -126,11 +130,75 @@ def test_strain_gauges():
     assert result.term_values[0] == pytest.approx(squares @ [2.0, 3.0] / 2, rel=1e-9)
 
 
+WELLS = [0.3, 0.33, 0.75]  # two in one cell, and one on a node
+
+
+def test_wells_of_unknown_and_logged_strengths():
+    rod, log = Rod(), np.arange(10.0).reshape(5, 2) / 9
+    c = ocp.constant(rod.domain, [1.0, 0.5, 0.2])
+    rates = rod.time.series(ocp.constant(rod.domain, [0.0, 0.0]), log)
+    sources = [(WELLS, c), ([0.1, 1.0], rates), ([0.6, 0.61], [0.5, -2.0]), (0.4, rod.time.t)]
+    problem = rod.problem(
+        objective=[ocp.PointMisfit(rod.u, SENSORS, READINGS, WEIGHTS, times=LOGGED), cost(rod, c)],
+        pde=[rod.pde, *(ocp.PointSource(rod.v, *source) for source in sources)],
+        control=rod.time.steady(c),
+    )
+    spikes = hats([*WELLS, 0.1, 1.0, 0.6, 0.61, 0.4])
+
+    def states(c):
+        return marched(0.0, lambda n: np.r_[c, log[n], 0.5, -2.0, GRID[n]] @ spikes)
+
+    check_fit(problem, lambda c: weighted(logged(states(c)) - READINGS), [1, 0.5, 0.2])
+
+
+def test_a_pump_that_varies_in_time():
+    rod = Rod()
+    c = ocp.constant(rod.domain, 1.0)
+    problem = rod.problem(
+        objective=[
+            ocp.PointMisfit(rod.u, SENSORS, READINGS[:5]),
+            0.005 * c**2 / rod.time.tau * rod.dx,
+        ],
+        pde=[rod.pde, ocp.PointSource(rod.v, 0.3, c)],
+        control=c,
+    )
+
+    def misfits(c):
+        states = marched(0.0, lambda n: c[n - 1] * hats([0.3])[0])
+        return weighted(states[1:] @ hats(SENSORS).T - READINGS[1:5], LENGTHS[:, None])
+
+    check_fit(problem, misfits, np.ones(4))
+
+
+@pytest.mark.parametrize("as_constant", [False, True])
+def test_point_loads_on_distorted_quadrilaterals(as_constant):
+    """The work of the loads on a quadratic field is the sum over its values at the points."""
+    cells = mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral)
+    cells.geometry.x[:, 0] *= 1 + cells.geometry.x[:, 1] / 2
+    w, dx = ocp.function(cells, ["u", "p"], [2, 1], [True, False]), ufl.dx(cells, degree=6)
+    (v, q), points = ufl.TestFunctions(w.function_space), np.array([(0.2, 0.7), (1.1, 0.5)])
+    forces = ocp.constant(cells, WEIGHTS[:2, :2]) if as_constant else WEIGHTS[:2, :2]
+    sources = [ocp.PointSource(v, points, forces), ocp.PointSource(q, points, 3.0)]
+    ocp.simulate([ufl.inner(w, ufl.TestFunction(w.function_space)) * dx, *sources], w)
+    x, (X, Y) = ufl.SpatialCoordinate(cells), points.T
+    work = fem.assemble_scalar(fem.form((w[0] * x[0] ** 2 + w[1] * x[1] + w[2] * x[0]) * dx))
+    expected = np.sum(WEIGHTS[:2, 0] * X**2 + WEIGHTS[:2, 1] * Y + 3 * X)
+    assert COMM.allreduce(work) == pytest.approx(expected, rel=1e-8)
+
+
+def source(rod, *arguments):
+    return ocp.simulate([rod.pde, ocp.PointSource(*arguments)], rod.u, time=rod.time, initial=0.0)
+
+
 def reading(rod, *arguments, **keywords):
     return heated(rod, lambda c: ocp.PointMisfit(rod.u, SENSORS, *arguments, **keywords))
 
 
 FAULTS = {
+    r"PointSource: point 1 at \(1.2\) lies outside": lambda rod: source(rod, rod.v, [0, 1.2], 1),
+    r"strengths .* shape \(3,\), not \(2,\)": lambda rod: source(rod, rod.v, WELLS, [1, 2]),
+    "needs the test function": lambda rod: source(rod, rod.u, WELLS, 1.0),
+    "Constants and time only": lambda rod: source(rod, rod.v, WELLS, rod.u),
     r"values of PointMisfit must have the shape \(4, 3\)": lambda rod: reading(rod, READINGS),
     "a row for each of its times": lambda rod: reading(rod, READINGS[:5], times=LOGGED),
     "weight of PointMisfit must have the shape": lambda rod: reading(rod, 0.0, [1.0, 2.0]),
@@ -155,3 +223,4 @@ def test_on_two_ranks(mpirun):
 if __name__ == "__main__":
     test_a_sensor_with_an_unknown_gain()
     test_strain_gauges()
+    test_wells_of_unknown_and_logged_strengths()

@@ -19,6 +19,7 @@ from ..input.checks import (
 from ..input.constraints import as_constraints
 from ..input.dirichlet import Conditions, source_of
 from ..input.experiments import check_experiments, refuse_foreign_experiments
+from ..input.sources import residual_form
 from ..input.time import Steady, Time, refuse_foreign_time
 from ..input.unknowns import Unknowns, all_values
 from ..spaces.describe import appears_in, describe, terminals
@@ -60,7 +61,7 @@ class Statement:
         functionals = [listed_terms(c.form, "constraint", state, time) for c in self.constraints]
         if not (terms or pde_alone):
             raise InputError("the objective depends on neither the state nor the control")
-        conditions = as_conditions(bcs)
+        conditions, pde = as_conditions(bcs), residual_form(pde, state)
         self._check(pde, [terms, *functionals], conditions)
         self.unknowns = unknowns = Unknowns(state, self.controls, time, experiments)
         self.conditions = Conditions(conditions, unknowns)

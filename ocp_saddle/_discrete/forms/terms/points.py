@@ -15,12 +15,13 @@ from ...._base.algebra import Array, Scope, total
 from ...._base.errors import InputError
 from ...input.time import Time
 from ...input.unknowns import Slot, Unknowns
+from ...sampling.points import points_of
 from ...sampling.probes import probes_at
 from ...spaces.describe import terminals
 from ...spaces.pieces import component_paths, field_names, field_paths, is_view_of, read_components
 from ..assembly import Assembler, Block
 from ..pointwise import Pointwise, transposed_product
-from .readings import PointMisfit, Readings, Schedule, points_of, readings_of
+from .readings import PointMisfit, Readings, Schedule, readings_of
 from .weights import weight_of
 
 _Side = tuple[Pointwise, Array]  # the expression at one end of a step, and its share in each row

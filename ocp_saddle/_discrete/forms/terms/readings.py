@@ -8,15 +8,15 @@ from mpi4py import MPI
 
 from ...._base.algebra import Array
 from ...._base.errors import InputError
-from ...._base.parallel import collective_errors, on_any_rank
+from ...._base.parallel import collective_errors
 from ...._base.user_arrays import as_numbers, first_date, is_array
 from ...input.clock import Clock
 from ...input.time import Time
 from ...input.unknowns import Unknowns
+from ...sampling.points import finite_points, same_on_all_ranks, squeezed
 from ...spaces.describe import describe
 from .weights import Weighted
 
-_ALIKE = 1e-12  # the relative difference up to which two ranks hold the same array
 # A reading is taken at a step if it is this near: a share of the whole span, and roundings.
 _NEAR, _ROUNDINGS = 1e-12, 4
 
@@ -47,7 +47,7 @@ class PointMisfit(Weighted):
         if u.ufl_free_indices or ufl.algorithms.extract_arguments(u):
             raise InputError("PointMisfit needs an expression with no test function or free index")
         super().__init__(weight)
-        points = _finite_points(points, "PointMisfit")
+        points = finite_points(points, "PointMisfit")
         points.flags.writeable = False
         vars(self).update(u=u, points=points, values=self._checked("values", values))
         vars(self).update(times=None, first_date=None)
@@ -76,7 +76,7 @@ class Schedule:
         if time is None or final:
             cause = "is a final term" if final else "the problem has no time="
             raise InputError(f"PointMisfit has times=, but {cause}")
-        times, grid = _same_on_all_ranks(misfit.times, "times", comm, "PointMisfit"), time.grid
+        times, grid = same_on_all_ranks(misfit.times, "times", comm, "PointMisfit"), time.grid
         if misfit.first_date is not None and time.first_date is not None:
             firsts = [time.first_date, misfit.first_date]
             times = times + as_numbers(firsts, "the time grid and times=", dates=True)[1]
@@ -109,31 +109,15 @@ class Readings(NamedTuple):
     weights: Array
 
 
-def points_of(given: Any, owner: str, dimension: int, comm: MPI.Comm) -> Array:
-    """A row of `dimension` coordinates for each point. Errors name their `owner`. Collective."""
-    with collective_errors(comm):
-        points = _finite_points(given, owner)
-    points = _same_on_all_ranks(points, "points", comm, owner)
-    if points.ndim < 2:
-        points = points.reshape((-1, 1) if dimension == 1 else (1, -1))
-    if points.ndim == 2 and points.shape[1] == 3 and not points[:, dimension:].any():
-        points = points[:, :dimension]
-    if points.ndim != 2 or points.shape[1] != dimension or not len(points):
-        raise InputError(
-            f"the points of {owner} must have the shape (count, {dimension}), not {points.shape}"
-        )
-    return points
-
-
 def readings_of(
     misfit: PointMisfit, schedule: Schedule, shape: tuple[int, ...], comm: MPI.Comm
 ) -> Readings:
     """As they are now. `shape` is that of one row: by point, then as the expression. Collective."""
     with collective_errors(comm):
         values = _finite_or_missing(misfit.values)
-    values = _same_on_all_ranks(values, "values", comm, "PointMisfit")
+    values = same_on_all_ranks(values, "values", comm, "PointMisfit")
     weights = misfit.weight if is_array(misfit.weight) else np.ones(())
-    weights = _same_on_all_ranks(weights, "weight", comm, "PointMisfit")
+    weights = same_on_all_ranks(weights, "weight", comm, "PointMisfit")
     values = _by_row(values, "values", schedule, shape, repeats=False)
     weights = _by_row(weights, "weight", schedule, shape, repeats=True)
     weights = np.where(np.isnan(values), 0.0, weights)
@@ -157,7 +141,7 @@ def _by_row(
     if repeats:
         shapes = [*shapes, *(x[axis + 1 :] for x in wholes for axis in range(leading))]
         shapes.append(row[:1] + (1,) * (len(row) - 1))
-    fits = [x for x in shapes if _squeezed(x) == _squeezed(array.shape)]
+    fits = [x for x in shapes if squeezed(x) == squeezed(array.shape)]
     for whole in wholes if repeats and array.ndim == len(shape) else ():
         if all(n in (1, m) for n, m in zip(array.shape, whole, strict=True)):
             fits = [array.shape]
@@ -176,24 +160,13 @@ def _by_row(
     return np.broadcast_to(array, shape).reshape(axes)
 
 
-def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(n for n in shape if n != 1)
-
-
 def _finite_times(given: Any) -> Array:
     times = as_numbers(given, "the times of PointMisfit", dates=True)
-    if not times.size or len(_squeezed(times.shape)) > 1 or not np.isfinite(times).all():
+    if not times.size or len(squeezed(times.shape)) > 1 or not np.isfinite(times).all():
         raise InputError("the times of PointMisfit must be one sequence, with no entry missing")
     times = times.flatten()
     times.flags.writeable = False
     return times
-
-
-def _finite_points(given: Any, owner: str) -> Array:
-    points = as_numbers(given, f"the points of {owner}")
-    if not np.isfinite(points).all():
-        raise InputError(f"{owner} needs finite points, with no coordinate missing")
-    return points
 
 
 def _finite_or_missing(given: Any) -> Array:
@@ -203,11 +176,3 @@ def _finite_or_missing(given: Any) -> Array:
     if values.size and np.isnan(values).all():
         raise InputError("all values of PointMisfit are missing, so there is nothing to fit")
     return values
-
-
-def _same_on_all_ranks(array: Array, name: str, comm: MPI.Comm, owner: str) -> Array:
-    first = comm.bcast(array)
-    alike = first.shape == array.shape and np.allclose(array, first, _ALIKE, 0.0, equal_nan=True)
-    if on_any_rank(comm, not alike):
-        raise InputError(f"{owner} needs the same {name} on every rank")
-    return first
