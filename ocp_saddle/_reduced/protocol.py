@@ -41,6 +41,10 @@ class Reducible(Problem, Protocol):
         """The entries of the Constants that K depends on."""
 
     @property
+    def free_levels(self) -> list[int]:
+        """The parts of the control that are levels of floating fields, which J alone decides."""
+
+    @property
     def step_weights(self) -> Array:
         """Of each step's rows in K."""
 

@@ -201,6 +201,12 @@ class Model(Scope):
                 layout.by_step(entries, slot.control)[:] = True
         return entries & self.control.free
 
+    @cached_property
+    def free_levels(self) -> list[int]:
+        spaces = [space for space in self.structure.pinned for _ in space.levels]
+        parts = enumerate(spaces, start=self.arrangement.control_count)
+        return [part for part, space in parts if not (space.is_pressure or space.binds)]
+
     @property
     def step_weights(self) -> Array:
         return self.at.clock.weights

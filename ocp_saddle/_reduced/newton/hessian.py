@@ -52,16 +52,23 @@ class ReducedHessian:
         return diagonal
 
     def inverse(self, free: Array, shift: Array) -> Operator:
-        """The preconditioner for this matrix plus diag(shift), on the `free` entries."""
+        """The preconditioner for this matrix plus diag(shift), on the `free` entries.
+
+        It eliminates the dense entries, so the prior stands for the fields' Schur complement. A
+        block diagonal one would hide the directions in which a Constant makes up for a field.
+        """
         entries, factor = self.dense.entries, 1 + self.damping
         of_fields = self._prior.inverse(free, shift / factor)
         dense = self.dense.inverse(
             free[entries], shift[entries] + self.damping * self.dense.diagonal
         )
+        if self.dense.count == 0:
+            return lambda load: of_fields(load) / factor
+        comm, C = self.control.comm, self.dense.couplings * free
 
         def apply(load: Array) -> Array:
-            image = of_fields(load) / factor
-            image[entries] = dense @ load[entries]
+            image = of_fields(load - comm.bcast(dense @ load[entries]) @ C) / factor
+            image[entries] = dense @ (load[entries] - comm.allreduce(C @ image)[: len(dense)])
             return image
 
         return apply

@@ -49,10 +49,12 @@ class DenseBlock:
         self.count = control.comm.bcast(len(places))
         self.is_all = self.count == control.count
         H = np.zeros((len(places), len(places)))
+        self.couplings = np.zeros((self.count, len(f)))  # the same rows, in the other columns
         for k in range(self.count):
             unit = np.zeros(len(f))
             unit[places[k : k + 1]] = 1.0
-            H[k : k + 1] = product(unit)[places]
+            H[k : k + 1] = (row := product(unit))[places]
+            self.couplings[k] = np.nan_to_num(row) * ~self.entries
         H, squares = np.nan_to_num(H + H.T) / 2, f[places] ** 2
         own = np.abs(np.diag(H))
         # A Constant without any effect is measured by the others, each at its own size.

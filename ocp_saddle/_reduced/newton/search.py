@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._base.algebra import Array, dot, ratio
 from ..function import Value
+from .levels import Levels
 from .subproblem import Move, Subproblem
 
 _SUFFICIENT = 1e-4  # share of the slope by which the merit function must fall
@@ -44,6 +45,7 @@ class LineSearch:
         self._du = slope.tangent(d) if is_linear or not self._function.tape.is_affine else None
         has_held = model.split(move.sides)[1].any()
         self._system = model.system_on(move.sides) if has_held and not is_linear else None
+        self._levels = Levels(slope) if self._function.problem.free_levels else None
 
     def _penalty(self, constraints: Array) -> float:
         return float(self.weights @ self._function.violations(constraints))
@@ -59,7 +61,9 @@ class LineSearch:
         f = x.f + length * self._move.solution.d + correction
         f = control.clip(control.bound_at(self._on_bounds, f) if length == 1 else f)
         u = x.u if self._du is None else x.u + length * self._du
-        return self._function.value(x._replace(f=f, u=u))
+        value = self._function.value(x._replace(f=f, u=u))
+        moved = value and self._levels and self._levels.moved(value, self._noise)
+        return moved if self._rise(moved) < self._rise(value) else value
 
     def _passes(self, rise: float, length: float) -> bool:
         is_unresolved = abs(self._slope) <= self._noise
