@@ -43,6 +43,7 @@ def rod(domain, in_time, extras=lambda rod: {}):
         runs.series(target, lambda i: frames[i][-1])
         terms = [ocp.PointMisfit(u, points, READINGS[:, -1]), (u - target) ** 2 / 2 * dx]
     parts = SimpleNamespace(u=u, f=f, dx=dx, runs=runs, time=time, target=target, kappa=kappa)
+    parts.domain = domain
     parts.pde = {
         "pde": pde + time.derivative(u) * v * dx if in_time else pde,
         "state": u,
@@ -56,14 +57,14 @@ def rod(domain, in_time, extras=lambda rod: {}):
     return parts
 
 
-def rod_states(f, in_time):
+def rod_states(f, in_time, start=START, left=None):
     """By experiment, step and node. `f` has a row for each step."""
     states = np.zeros((3, len(f), CELLS + 1))
     for i in range(3):
-        u = np.full(CELLS + 1, START[i])
+        u = start[i] + np.zeros(CELLS + 1)
         for n, rate in enumerate(1 / np.diff(GRID) if in_time else [0.0]):
             K, load = rate * M + KAPPA[i] * A, M @ (f[n] + rate * u)
-            K[0], load[0] = np.eye(CELLS + 1)[0], LEFT[i]
+            K[0], load[0] = np.eye(CELLS + 1)[0], LEFT[i] if left is None else left[n]
             states[i, n] = u = np.linalg.solve(K, load)
     return states
 
@@ -162,6 +163,35 @@ def test_an_l1_term_counts_in_each_experiment(method):
     assert_is_optimum(result, parts, x.reshape(3, -1), True)
     assert result.term_values[3] == pytest.approx(prices @ x, rel=1e-6)
     assert prices @ x > 0
+
+
+@METHODS
+def test_an_initial_value_and_a_schedule_at_a_wall_as_controls(method):
+    def extras(rod):
+        wall, start = ocp.constant(rod.runs.mesh, 0.0), ocp.function(rod.runs.mesh, "start")
+        cost = (rod.time.derivative(wall) ** 2 + start**2) * ALPHA * rod.dx
+        return {
+            "objective": [ocp.PointMisfit(rod.u, X[SENSORS], READINGS), cost],
+            "control": [start, wall],
+            "bcs": [ocp.dirichlet(rod.u, wall, rod.domain, "left")],
+            "initial": start,
+        }
+
+    def objective(x):
+        start, wall, tau = x[:9], x[9:], np.diff(GRID)
+        u = rod_states(np.zeros((3, 9)), True, [start] * 3, wall)
+        costs = (np.diff(wall, prepend=0) / tau) ** 2 + start @ M @ start
+        return tau @ (
+            np.sum((u[..., SENSORS] - READINGS) ** 2, axis=(0, 2)) / 2 + 3 * ALPHA * costs
+        )
+
+    x, result = (
+        minimum(objective, 12),
+        rod(unit_interval(1 / CELLS), True, extras).problem.solve(method=method),
+    )
+    assert result.objective == pytest.approx(objective(x), rel=1e-9)
+    assert_close(result.sample(result.state, X)[:, 0], np.array([x[:9]] * 3), 1e-6)
+    assert_close(np.array([result.of(1).at(n).control[1].value for n in (1, 2, 3)]), x[9:], 1e-6)
 
 
 @pytest.mark.parametrize("in_time", [False, True])
@@ -264,6 +294,25 @@ def test_a_coefficient_from_floating_potentials(method):
     assert result.objective == pytest.approx(fit.cost, rel=1e-7)
     assert_close(result.of(0).sample(result.control, X), fit.x, 1e-6)
     assert_close(result.sample(result.state, X), potentials(fit.x, 4), 1e-6)
+
+
+def test_the_error_of_a_conductivity_between_electrodes_counts_the_unknown_levels():
+    domain = unit_interval(1 / CELLS)
+    runs, u, k = ocp.Experiments(domain, 2), ocp.function(domain, "u"), ocp.constant(domain, 1.0)
+    currents = runs.series(ocp.constant(domain, [0.0] * 3), [[1, -1, 0], [0, 2, -2]])
+    v = ufl.TestFunction(u.function_space)
+    drops = -np.array([np.minimum(X, 0.5), 2 * np.maximum(X, 0.5)])  # for k = 1
+    result = ocp.ControlProblem(
+        objective=ocp.PointMisfit(u, X, drops / 2 + [[3.0], [-1.0]], weight=100),
+        pde=[k * u.dx(0) * v.dx(0) * domain.dx, ocp.PointSource(v, [0, 0.5, 1], currents)],
+        state=u,
+        control=k,
+        experiments=runs,
+    ).solve()
+    assert k.value == pytest.approx(2.0)
+    slopes = (drops - drops.mean(axis=1, keepdims=True)) / 2**2
+    with result.posterior() as posterior:
+        assert posterior.covariance.item() == pytest.approx(1 / (100 * np.sum(slopes**2)))
 
 
 def test_sixteen_patterns_cost_one_factorisation_for_each_control(monkeypatch):

@@ -9,8 +9,8 @@ from manual import ROOT
 from ufl import dot, dx, grad
 
 from ocp_saddle._discrete.compat.jit import compile_form
-from ocp_saddle.forms import actuators, channel, heat_sink, heaters, wells
-from ocp_saddle.geometry import unit_square
+from ocp_saddle.forms import actuators, channel, heat_sink, heaters, tomography, wells
+from ocp_saddle.geometry import unit_disc, unit_square
 
 PAGE = (ROOT / "docs" / "gallery.md").read_text()
 NAMES = re.findall(r"\]\(\.\./forms/(\w+)\.py\)", PAGE)
@@ -42,7 +42,7 @@ def assert_uses_all_volume(result, volume):
 
 
 def test_each_problem_has_a_short_script_a_command_a_picture_and_a_test():
-    assert len(set(NAMES)) == 12
+    assert len(set(NAMES)) == 13
     for name in NAMES:
         assert len((ROOT / "forms" / f"{name}.py").read_text().splitlines()) <= 40, name
         assert f"`ocp-saddle solve {name.replace('_', '-')}`" in PAGE
@@ -56,6 +56,17 @@ def test_wells():
     m = result.control
     assert np.linalg.norm(nodes(m)[m.x.array.argmin()] - (0.55, 0.6)) < 0.1
     assert np.log(1 / 5) < near(m, (0.55, 0.6), 0.1).mean() < np.log(1 / 2)
+
+
+def test_tomography():
+    result = tomography.build(unit_disc(1 / 8)).solve()
+    assert result.status == "optimal"
+    # Without the elimination of the 16 levels, this takes over twice as many steps.
+    assert result.outer_iterations <= 25
+    assert 2 * result.term_values[0] < 16 * 36  # chi^2 of the true conductivity, in the mean
+    m = result.control
+    assert near(m, (0.4, 0.3), 0.2).mean() > 0.5 > 0.1 > abs(near(m, (-0.5, 0.5), 0.3).mean())
+    assert near(m, (-0.3, -0.4), 0.2).mean() < -0.5
 
 
 def test_actuators():

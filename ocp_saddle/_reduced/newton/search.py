@@ -62,7 +62,9 @@ class LineSearch:
         f = control.clip(control.bound_at(self._on_bounds, f) if length == 1 else f)
         u = x.u if self._du is None else x.u + length * self._du
         value = self._function.value(x._replace(f=f, u=u))
-        moved = value and self._levels and self._levels.moved(value, self._noise)
+        if value is None or self._levels is None:
+            return value
+        moved = self._levels.moved(value, self._noise)
         return moved if self._rise(moved) < self._rise(value) else value
 
     def _passes(self, rise: float, length: float) -> bool:
