@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.algebra import Array, Scope, summed, total
+from ..._base.algebra import EPSILON, Array, Scope, dot, summed, total
 from ..._base.errors import Error, InputError
 from ..._discrete.forms.statement import Statement
 from ..._discrete.input.unknowns import all_values
@@ -155,6 +155,12 @@ class Posterior:
 
 def _refuse_other_data(result: Solution, slope: Slope) -> None:
     allowed = (_SAME_OBJECTIVE + 10 * result.residual) * slope.terms
+    # At an exact fit those terms vanish, and J is of second order in the error.
+    (f, u, _), comm = slope.value.x, slope.function.comm
+    by_f, by_u = np.zeros(len(f)), np.zeros(len(u))
+    slope.hessians(None)[0].add_product(f, u, by_f, by_u)
+    energy = abs(dot(comm, f, by_f) + dot(comm, u, by_u))
+    allowed += (EPSILON + (10 * result.residual) ** 2) * energy
     if abs(slope.value.objective - result.objective) > allowed:
         raise InputError(
             "the problem's data have changed since this result, whose objective was "
