@@ -38,6 +38,8 @@ class FormFacts:
     """The kinds of term in the objective and the PDE."""
 
     coefficient_field: bool = False  # K depends on a control that is a field
+    curved_cost: bool = True  # the objective is not linear in the controls
+    constrained_control: bool = False  # a constraint holds a control
     squared_cost: bool = False  # a control has a SquaredNorm
     smoothing_cost: bool = False  # the objective holds a derivative in space of a control
     stiff_observation: bool = False  # or of the state

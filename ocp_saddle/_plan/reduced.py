@@ -45,9 +45,16 @@ def reduced_plan(facts: Facts) -> ReducedPlan:
 def is_layout(facts: Facts) -> bool:
     """A field between two bounds sets the PDE's coefficient, and no measurements are fitted."""
     forms = facts.forms
-    is_design = forms.coefficient_field and facts.boxed_control
-    is_fit = facts.sensors or forms.squared_cost
-    return is_design and not is_fit and (facts.constraints > 0 or forms.linear_in_state)
+    if facts.sensors or forms.squared_cost or not facts.boxed_control:
+        return False
+    if forms.coefficient_field:
+        return forms.constrained_control or forms.linear_in_state
+    # Behind a filter, the coefficient is a field of the state, and the control only its source.
+    is_steady = facts.steps == 1 or forms.steady_controls
+    if facts.linear_pde or facts.constant_controls or not (facts.size.is_system and is_steady):
+        return False
+    signs = forms.linear_in_state, facts.constraints > 0, not forms.curved_cost
+    return sum(signs) >= 2
 
 
 def has_homotopy_options(facts: Facts) -> bool:

@@ -18,10 +18,11 @@ from .task import Task
 class ReducedMethod(Reduced):
     def __init__(self, task: Task, scope: Scope) -> None:
         self.model = model = task.model
-        chosen, settings = plan(facts_of(model), task.settings).reduced, task.settings
+        settings = task.settings
         if model.structure.floating:  # the state must follow from the controls
             model.at.restore()
             self.model = model = scope.own(Model(model.statement, pin_floating=True))
+        chosen = plan(facts_of(model), settings).reduced
         start = reduced_start(model, task.restart)
         goal = Goal(settings.rtol, settings.acceptable, task.provisional)
         super().__init__(model, scope, start, chosen, goal, task.stop_requested)

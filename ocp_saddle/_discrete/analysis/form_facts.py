@@ -18,6 +18,7 @@ def form_facts(statement: Statement) -> FormFacts:
     objective, is_transient = forms.objective, statement.period > 1
     states = [slot for slot in slots if slot.control is None]
     fields = [slot.function for slot in slots if slot.control is not None and not slot.is_constant]
+    controls = [slot for slot in slots if slot.control is not None]
     integrals = [integral for term in objective.of_kind(FormTerm) for integral in term.integrals]
     observing = [(term, final) for term, final in objective.terms if {*term.slots} & {*states}]
     return FormFacts(
@@ -25,6 +26,10 @@ def form_facts(statement: Statement) -> FormFacts:
             appears_in(list(operator.data), *fields)
             for operator in forms.operators
             if operator.columns in states
+        ),
+        curved_cost=any(term.is_curved_in(controls) for term in objective.of_kind(FormTerm)),
+        constrained_control=any(
+            {*term.slots} & {*controls} for each in forms.constraints for term, _ in each.terms
         ),
         squared_cost=any(not {*t.slots} & {*states} for t in objective.of_kind(SquaredTerm)),
         smoothing_cost=_differentiates(integrals, fields),
