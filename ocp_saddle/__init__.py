@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ._api.refinement import solve_refined
     from ._api.result import Result
     from ._api.simulation import simulate
+    from ._discrete.forms.terms.integral import IntegralMisfit
     from ._discrete.forms.terms.readings import PointMisfit
     from ._discrete.forms.terms.sparsity import L1
     from ._discrete.forms.terms.squared import SquaredNorm
@@ -42,6 +43,7 @@ __all__ = [
     "Experiments",
     "InfeasibleError",
     "InputError",
+    "IntegralMisfit",
     "InterruptError",
     "PointMisfit",
     "PointSource",
@@ -62,6 +64,7 @@ _LAZY = {
     "Constraint": "._discrete.input.constraints",
     "ControlProblem": "._api.problem",
     "Experiments": "._discrete.input.experiments",
+    "IntegralMisfit": "._discrete.forms.terms.integral",
     "L1": "._discrete.forms.terms.sparsity",
     "PointMisfit": "._discrete.forms.terms.readings",
     "PointSource": "._discrete.input.sources",

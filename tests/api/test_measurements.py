@@ -9,6 +9,7 @@ from rod import (
     LENGTHS,
     MASS,
     NODES,
+    STIFFNESS,
     Rod,
     check_derivatives,
     check_fit,
@@ -186,6 +187,46 @@ def test_point_loads_on_distorted_quadrilaterals(as_constant):
     assert COMM.allreduce(work) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("bent", [False, True])
+def test_misfits_of_integrals(bent):
+    rod, totals = Rod(), READINGS[:5, 1]
+
+    def objective(c):
+        change = rod.time.derivative(rod.u) + (c[1] * rod.u**2 if bent else c[1])
+        last = ocp.IntegralMisfit(rod.u * rod.domain.ds("start"), ocp.constant(rod.domain, 0.8), 3)
+        return [ocp.IntegralMisfit(change * rod.dx, totals, 7.0), rod.time.final(last)]
+
+    def misfits(c):
+        u = heated_states(c)
+        rest = c[1] * (np.sum(u[1:] @ MASS * u[1:], axis=1) if bent else 1.0)
+        changes = np.diff(u, axis=0) @ MASS.sum(axis=0) / LENGTHS + rest
+        return np.r_[weighted(changes - totals[1:], 7 * LENGTHS), np.sqrt(3) * (u[-1, 0] - 0.8)]
+
+    check_fit(heated(rod, objective), misfits, [1, 0.5])
+
+
+def test_totals_of_a_field_against_dense_least_squares():
+    rod = Rod()
+    u, f, dx = rod.u, ocp.function(rod.domain, "f"), rod.dx
+    totals = [
+        ocp.IntegralMisfit(u * dx, 1.0, 1e4),
+        ocp.IntegralMisfit((u - f * rod.x) * dx, 2.0, 50),
+    ]
+    problem = ocp.ControlProblem(
+        objective=[*totals, 0.005 * f**2 * dx],
+        pde=(u.dx(0) * rod.v.dx(0) + (u - f) * rod.v) * dx,
+        state=u,
+        control=f,
+    )
+    mean = MASS.sum(axis=0) @ np.linalg.solve(STIFFNESS + MASS, MASS)
+    rows = np.vstack(
+        [100 * mean, 50**0.5 * (mean - MASS @ NODES), 0.1 * np.linalg.cholesky(MASS).T]
+    )
+    values = np.r_[100, 2 * 50**0.5, 0 * NODES]
+    check_derivatives(problem)
+    check_optimum(problem, np.linalg.lstsq(rows, values, rcond=None)[1][0] / 2)
+
+
 def source(rod, *arguments):
     return ocp.simulate([rod.pde, ocp.PointSource(*arguments)], rod.u, time=rod.time, initial=0.0)
 
@@ -195,6 +236,9 @@ def reading(rod, *arguments, **keywords):
 
 
 FAULTS = {
+    r"IntegralMisfit must have the shape \(4,\)": lambda rod: heated(
+        rod, lambda c: ocp.IntegralMisfit(rod.u * rod.dx, [1.0, 2.0])
+    ),
     r"PointSource: point 1 at \(1.2\) lies outside": lambda rod: source(rod, rod.v, [0, 1.2], 1),
     r"strengths .* shape \(3,\), not \(2,\)": lambda rod: source(rod, rod.v, WELLS, [1, 2]),
     "needs the test function": lambda rod: source(rod, rod.u, WELLS, 1.0),
@@ -223,4 +267,5 @@ def test_on_two_ranks(mpirun):
 if __name__ == "__main__":
     test_a_sensor_with_an_unknown_gain()
     test_strain_gauges()
+    test_misfits_of_integrals(bent=True)
     test_wells_of_unknown_and_logged_strengths()

@@ -8,6 +8,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..._plan.facts import FormFacts
 from ..forms.statement import Statement
 from ..forms.terms.form import FormTerm
+from ..forms.terms.integral import IntegralTerm
 from ..forms.terms.points import PointTerm
 from ..forms.terms.squared import SquaredTerm
 from ..spaces.describe import appears_in
@@ -39,7 +40,9 @@ def form_facts(statement: Statement) -> FormFacts:
         ),
         final_observation=is_transient and all(final for _, final in observing),
         steady_controls=(is_transient and all(statement.steady)) or statement.experiment_count > 1,
-        readings=sum(term.count for term, _ in observing if isinstance(term, PointTerm)),
+        readings=sum(
+            term.count for term, _ in observing if isinstance(term, PointTerm | IntegralTerm)
+        ),
     )
 
 

@@ -139,9 +139,10 @@ class Statement:
         functions = [x for x in (state, *self.controls) if isinstance(x, fem.Function)]
         check_no_views(pde, "PDE", functions)
         for term, _ in (pair for terms in functionals for pair in terms):
-            check_no_views(getattr(term, "residual", term), "objective or a constraint", functions)
             if isinstance(term, PointMisfit):
                 observed(term, functions, time)  # so that the unknowns include the step before
+            else:
+                check_no_views(inputs_of(term), "objective or a constraint", functions)
         refuse_foreign_time(pde, time, "the PDE")
         refuse_foreign_experiments(pde, self.experiments, "the PDE")
         inputs = [inputs_of(term) for terms in functionals for term, _ in terms]

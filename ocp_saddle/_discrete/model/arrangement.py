@@ -16,6 +16,7 @@ from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
 from ..forms.assembly import Assembler
 from ..forms.statement import Statement
+from ..forms.terms.integral import IntegralTerm
 from ..forms.terms.squared import SquaredTerm
 from ..input.unknowns import Slot
 from ..spaces.pieces import global_size, jacobi_interval, owned_size
@@ -54,8 +55,8 @@ class Arrangement:
             if total(at.comm, self.is_split(index)):
                 self.twin_of[index] = len(parts)
                 parts.append(parts[index]._replace(twin_of=index))
-        squared = [s for term in statement.forms.objective.of_kind(SquaredTerm) for s in term.slots]
-        on_state = [s.control is None for s in squared]
+        with_shells = statement.forms.objective.of_kind(SquaredTerm | IntegralTerm)
+        on_state = [slot.control is None for term in with_shells for slot in term.slots]
         initial = statement.initial_control is not None
         self.control = Layout(tuple(parts), not all(on_state) or (initial and any(on_state)))
         state = [_field(self._unknowns.state.space, steps, self._unknowns.mesh.topology.dim)]

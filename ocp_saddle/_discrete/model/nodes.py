@@ -19,6 +19,7 @@ from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
 from ..forms.assembly import Assembler
 from ..forms.statement import Statement
+from ..forms.terms.integral import IntegralTerm
 from ..forms.terms.points import PointTerm
 from ..spaces.masses import lumped_masses
 from ..spaces.pieces import components
@@ -84,8 +85,8 @@ class NodeMaker:
     ) -> None:
         self._statement, self._at, self._data, self._box = statement, at, data, box
         self._structure, self._arrangement = structure, arrangement
-        self._has_points = [
-            s for t in statement.forms.objective.of_kind(PointTerm) for s in t.slots
+        self._measured = [
+            s for t in statement.forms.objective.of_kind(PointTerm | IntegralTerm) for s in t.slots
         ]
         self.state = self._state_nodes()
         self._controls = [self._control_piece(i) for i in range(len(arrangement.control.parts))]
@@ -171,8 +172,8 @@ class NodeMaker:
                 [np.tile(wave * ~anatomy.pressure if anatomy else wave, steps), 0.0 * border]
             ),
             field=labels if count > 1 or structure.constraints else None,
-            coupled=several or statement.unknowns.state in self._has_points,
-            sensors=statement.unknowns.state in self._has_points,
+            coupled=several or statement.unknowns.state in self._measured,
+            sensors=statement.unknowns.state in self._measured,
             anatomy=anatomy,
             floating=self._floating(),
         )
@@ -254,7 +255,7 @@ class NodeMaker:
             upper=_compact(upper),
             wave=wave,
             field=labels if len(arrangement.units.controls) > 1 else None,
-            coupled=several or any(slot in self._has_points for slot in slots),
+            coupled=several or any(slot in self._measured for slot in slots),
         )
 
     def prices(self) -> Array | None:

@@ -13,6 +13,7 @@ from ...input.unknowns import Unknowns
 from ...spaces.describe import describe
 from ..assembly import Assembler
 from .form import FormTerm
+from .integral import IntegralMisfit, IntegralTerm
 from .points import PointTerm
 from .readings import PointMisfit
 from .sparsity import L1, SparseTerm
@@ -30,6 +31,8 @@ def listed_terms(given: Any, role: str, state: Any, time: Time | None) -> list[t
         return [pair for term in given for pair in listed_terms(term, role, state, time)]
     if isinstance(given, SquaredNorm):
         check_form(given.residual, "squared norm", state)
+    elif isinstance(given, IntegralMisfit):
+        check_functional(given.form, "form of IntegralMisfit", state)
     elif not isinstance(given, PointMisfit | L1):
         check_functional(given, role, state)
     refuse_foreign_time(inputs_of(given), time, f"the {role}")
@@ -58,6 +61,8 @@ class Functional:
                 raise InputError(f"the weight of {describe(term)} cannot be a control")
             elif isinstance(term, PointMisfit):
                 self.terms.append((PointTerm(term, unknowns, time, final), final))
+            elif isinstance(term, IntegralMisfit):
+                self.terms.append((IntegralTerm(term, unknowns, time, final), final))
             elif isinstance(term, SquaredNorm):
                 self.terms.append((SquaredTerm(term, unknowns), final))
             else:
@@ -74,7 +79,7 @@ class Functional:
         if not self.slots and (given or role != "objective"):
             raise InputError(f"the {role} depends on neither the state nor the control")
 
-    def of_kind(self, kind: type) -> list[Any]:
+    def of_kind(self, kind: Any) -> list[Any]:
         return [term for term, _ in self.terms if isinstance(term, kind)]
 
     def weighted(self, at: Assembler) -> Iterator[tuple[float, Term]]:

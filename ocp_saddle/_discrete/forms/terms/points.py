@@ -53,15 +53,17 @@ class PointTerm:
         self._own_points, self._shape = probes.indices, (len(self.points), *misfit.u.ufl_shape)
         self.observed, self.times = _name(misfit.u, unknowns), self._schedule.times
         # Refuses a wrong shape before any solve.
-        values = readings_of(misfit, self._schedule, self._shape, mesh.comm).values
-        self.count = values[..., 0].size  # of the readings
+        self.count = self._read(mesh.comm).values[..., 0].size  # of the readings
         self._readings_by_solve: WeakKeyDictionary[Assembler, Readings] = WeakKeyDictionary()
+
+    def _read(self, comm: Any) -> Readings:
+        given = self._given
+        return readings_of(given.values, given.weight, self._schedule, self._shape, comm)
 
     def _at_step(self, at: Assembler) -> tuple[list[_Side], Array, Array]:
         """The sides, readings and weights of the current step, by row, point and component."""
         if at not in self._readings_by_solve:
-            readings = readings_of(self._given, self._schedule, self._shape, at.comm)
-            self._readings_by_solve[at] = readings
+            self._readings_by_solve[at] = self._read(at.comm)
         values, weights = (x[at.clock.experiment] for x in self._readings_by_solve[at])
         rows, shares, factor = self._schedule.at(at.clock)
         sides = zip(self._ends, (shares, 1 - shares), strict=False)
@@ -84,7 +86,7 @@ class PointTerm:
 
         `steps` puts the unknowns of each step in place.
         """
-        measured = readings_of(self._given, self._schedule, self._shape, at.comm).values
+        measured = self._read(at.comm).values
         fitted = np.zeros(measured.shape)
         for _ in steps:
             own = np.ix_(self._schedule.at(at.clock)[0], self._own_points)

@@ -1,4 +1,4 @@
-"""PointMisfit as the user states it, and the shapes of its points and readings."""
+"""PointMisfit as the user states it, and the shapes and times of readings."""
 
 from typing import Any, NamedTuple
 
@@ -57,7 +57,7 @@ class PointMisfit(Weighted):
     def _checked(self, name: str, value: Any) -> Any:
         if name == "values":
             # Written into a plain array, a masked reading would become a number.
-            return np.ma.array(_finite_or_missing(value))
+            return np.ma.array(finite_or_missing(value, "PointMisfit"))
         if is_array(value):
             return as_numbers(value, "the weight of PointMisfit")
         return super()._checked(name, value)
@@ -66,12 +66,13 @@ class PointMisfit(Weighted):
 class Schedule:
     """Which rows of the readings belong to each step. `rows` is None for one set of readings."""
 
-    def __init__(self, misfit: PointMisfit, unknowns: Unknowns, time: Time | None, final: bool):
+    def __init__(self, misfit: Any, unknowns: Unknowns, time: Time | None, final: bool):
         runs, comm = unknowns.experiments, unknowns.mesh.comm
+        self.owner = type(misfit).__name__
         self.experiments = None if runs is None else runs.count
         self.times: Array | None = None  # the logger's own, on the clock of the time grid
         self.rows = None if time is None or final else len(time.lengths)
-        if misfit.times is None:
+        if getattr(misfit, "times", None) is None:
             return
         if time is None or final:
             cause = "is a final term" if final else "the problem has no time="
@@ -110,21 +111,19 @@ class Readings(NamedTuple):
 
 
 def readings_of(
-    misfit: PointMisfit, schedule: Schedule, shape: tuple[int, ...], comm: MPI.Comm
+    values: Any, weight: Any, schedule: Schedule, shape: tuple[int, ...], comm: MPI.Comm
 ) -> Readings:
     """As they are now. `shape` is that of one row: by point, then as the expression. Collective."""
+    owner = schedule.owner
     with collective_errors(comm):
-        values = _finite_or_missing(misfit.values)
-    values = same_on_all_ranks(values, "values", comm, "PointMisfit")
-    weights = misfit.weight if is_array(misfit.weight) else np.ones(())
-    weights = same_on_all_ranks(weights, "weight", comm, "PointMisfit")
+        values = finite_or_missing(values, owner)
+    values = same_on_all_ranks(values, "values", comm, owner)
+    weights = same_on_all_ranks(weight if is_array(weight) else np.ones(()), "weight", comm, owner)
     values = _by_row(values, "values", schedule, shape, repeats=False)
     weights = _by_row(weights, "weight", schedule, shape, repeats=True)
     weights = np.where(np.isnan(values), 0.0, weights)
     if not np.all((weights >= 0) & (weights < np.inf)):
-        raise InputError(
-            "the weight of PointMisfit must be finite and not negative at each reading"
-        )
+        raise InputError(f"the weight of {owner} must be finite and not negative at each reading")
     return Readings(values, weights)
 
 
@@ -151,12 +150,12 @@ def _by_row(
         hint += ", and a first axis for the experiments" * len(runs)
         hint += ", or an entry for each point" * (repeats and len(shape) > 1)
         raise InputError(
-            f"the {name} of PointMisfit must have the shape {shape}{hint}, not {array.shape}"
+            f"the {name} of {schedule.owner} must have the shape {shape}{hint}, not {array.shape}"
         )
     array = array.reshape((1,) * (len(shape) - len(fits[0])) + fits[0])
     if by_step and array.shape[len(runs)] > shape[len(runs)]:
         array = np.delete(array, 0, axis=len(runs))
-    axes = (schedule.experiments or 1, schedule.rows or 1, row[0], -1)
+    axes = (schedule.experiments or 1, schedule.rows or 1, row[0] if row else 1, -1)
     return np.broadcast_to(array, shape).reshape(axes)
 
 
@@ -169,10 +168,10 @@ def _finite_times(given: Any) -> Array:
     return times
 
 
-def _finite_or_missing(given: Any) -> Array:
-    values = as_numbers(given, "the values of PointMisfit")
+def finite_or_missing(given: Any, owner: str) -> Array:
+    values = as_numbers(given, f"the values of {owner}")
     if np.isinf(values).any():
-        raise InputError("PointMisfit needs values that are finite, or NaN where they are missing")
+        raise InputError(f"{owner} needs values that are finite, or NaN where they are missing")
     if values.size and np.isnan(values).all():
-        raise InputError("all values of PointMisfit are missing, so there is nothing to fit")
+        raise InputError(f"all values of {owner} are missing, so there is nothing to fit")
     return values
