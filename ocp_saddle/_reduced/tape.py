@@ -75,11 +75,15 @@ class Tape(Scope):
             return None
 
     def _by_whole_steps(self, stage: StepEquation, x: Fields, defect: Array) -> Array | None:
-        """Newton's method, with the solver of an earlier state for as long as that contracts."""
+        """Newton's method, with the solver of an earlier state for as long as that contracts.
+
+        One step may fail to contract, if the next all but solves. So it goes where a field that
+        has an equation of its own is the coefficient of another.
+        """
         comm, rtol = self._state.comm, np.sqrt(self.rtol)
         solver = self._solvers.get(stage.identity()[0])
         fresh, solver = solver is None, solver or self._solver_at(stage, x)
-        du = -solver.solve_directly(defect, rtol)
+        du, on_trust, may_trust = -solver.solve_directly(defect, rtol), False, True
         for _ in range(_CHORD_STEPS):
             trial, size = x._replace(u=x.u + du), largest(comm, np.abs(du))
             left, contraction = stage.residual(trial), np.inf
@@ -90,7 +94,11 @@ class Tape(Scope):
                     return trial.u + rest
             if contraction > 0.5 and size <= _ROUNDING * largest(comm, np.abs(x.u)):
                 return trial.u
-            if contraction < 1:
+            if on_trust and contraction > _KEEPS**2:
+                return None
+            if on_trust := may_trust and fresh and 1 <= contraction < np.inf:
+                may_trust = False
+            if contraction < 1 or on_trust:
                 x, defect, du, fresh = trial, left, rest, False
             elif fresh:
                 return None
