@@ -52,7 +52,7 @@ def _controls(model: Model) -> list[str]:
         traits = {
             "a Constant, with dense columns of B": part.numbers,
             "Dirichlet data, tied to the state exactly": index in model.structure.transfers,
-            "the initial value": index == statement.initial_control,
+            "the initial value": index in statement.initial_controls,
             "steady": statement.time is not None and statement.steady[index],
             "split into two signs for its L1 term": index in arrangement.twin_of,
             f"unit {arrangement.units.controls[index]:.2g}": arrangement.control_count > 1,

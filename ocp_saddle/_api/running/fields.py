@@ -36,9 +36,7 @@ class Trajectory:
             rows(b, 0) for b in (model.maker.state.lower, model.maker.state.upper)
         ]
         self._controls, self._first_guesses = arrangement.controls_of(x.f), model.data.controls
-        self._initial = model.data.starts
-        if (initial := model.statement.initial_control) is not None:
-            self._initial = np.broadcast_to(self._controls[initial], self._initial.shape)
+        self._initial = arrangement.starts(x)
         self._control_multipliers, self._control_bounds = [], []
         for index in range(arrangement.control_count):
             loads = control_sides(model, multipliers[0], index) / arrangement.control_unit(index)

@@ -36,14 +36,17 @@ class Data:
             self.prices[term.index] = self.prices.get(term.index, 0.0) + prices
 
     def _starts(self, statement: Statement, at: Assembler) -> Array:
-        if statement.initial is None:
+        initial, formulas = statement.initial, statement.initial_formulas
+        if initial is None or initial.control is not None:
             index = statement.initial_control
             start = owned(statement.state).copy() if index is None else self.controls[index]
             return np.broadcast_to(start, (at.clock.experiments, len(start)))
+        for slot in statement.unknowns.controls if formulas else ():
+            at.write(slot, own_values(slot).copy())
         starts = []
         for experiment in range(at.clock.experiments):
             at.clock.set_at(experiment, 0)
-            starts.append(statement.initial.values())
+            starts.append(initial.of_data() + (formulas.values() if formulas else 0.0))
         if total(at.comm, ~np.isfinite(starts)):
             raise InputError("the initial value holds NaN or infinity")
         return np.array(starts)

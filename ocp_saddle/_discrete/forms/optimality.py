@@ -24,6 +24,7 @@ from .derivatives import (
     prepared,
     ufl_errors,
 )
+from .nodal import NodalMap
 from .terms.functional import Functional
 
 Terms = Sequence[tuple[Any, bool]]
@@ -52,6 +53,7 @@ class OptimalityForms:
         unknowns: Unknowns,
         time: Time | None,
         dirichlet_controls: Collection[int],
+        formulas: Sequence[NodalMap],
     ) -> None:
         self.unknowns, self._time = unknowns, time
         self.objective = Functional(objective, "objective", unknowns, time)
@@ -67,7 +69,11 @@ class OptimalityForms:
                 raise InputError("the derivative of the PDE with respect to the state vanishes")
             functionals = (self.objective, *self.constraints)
             self.smooth = is_smooth(F, unknowns) and all(g.smooth for g in functionals)
-            self.linear_pde = all(operator.constant for operator in self.operators)
+            self.smooth &= all(formula.smooth for formula in formulas)
+            is_affine = all(formula.affine for formula in formulas)
+            # The objective may read the initial value.
+            self.quadratic_objective = self.objective.quadratic and is_affine
+            self.linear_pde = is_affine and all(operator.constant for operator in self.operators)
             self.linear_pde &= all(constraint.linear for constraint in self.constraints)
             self.linear_pde &= not self.objective.bent  # bends count as the PDE's curvature
             self.linear_quadratic = self.smooth and self.linear_pde and self.objective.quadratic

@@ -14,7 +14,6 @@ from ..input.checks import (
     check_no_views,
     check_pde,
     check_unknowns,
-    numbered_alike,
 )
 from ..input.constraints import as_constraints
 from ..input.dirichlet import Conditions, source_of
@@ -23,7 +22,8 @@ from ..input.sources import residual_form
 from ..input.time import Steady, Time, refuse_foreign_time
 from ..input.unknowns import Unknowns, all_values
 from ..spaces.describe import appears_in, describe, terminals
-from ..spaces.values import SpaceData
+from .initial import Initial, listed_entries
+from .nodal import NodalMap
 from .optimality import OptimalityForms
 from .terms.functional import inputs_of, listed_terms
 from .terms.points import observed
@@ -53,6 +53,7 @@ class Statement:
             raise InputError(f"time must be an ocp.Time, not {describe(time)}")
         self.time, self.state = time, state
         self.listed = isinstance(control, list | tuple) and not isinstance(control, Steady)
+        initial = listed_entries(initial)
         self._read_controls(list(control) if self.listed else [control], initial)
         check_experiments(experiments, time, state, self.controls)
         self.experiments = experiments
@@ -66,6 +67,13 @@ class Statement:
         self.unknowns = unknowns = Unknowns(state, self.controls, time, experiments)
         self.conditions = Conditions(conditions, unknowns)
         self.initial = self._read_initial(initial)
+        self.initial_control = None if self.initial is None else self.initial.control
+        self.initial_controls = set() if self.initial is None else self.initial.controls
+        self.initial_formulas = None if self.initial is None else self.initial.formulas
+        self.dirichlet_formulas: NodalMap | None = None
+        if self.conditions.formulas:
+            name = "a Dirichlet value"
+            self.dirichlet_formulas = NodalMap(self.conditions.formulas, unknowns, name)
         self.dirichlet_controls = self._dirichlet_controls()
         self._check_use(pde, [terms, *functionals])
         pairs = pairs_by_control(control_bounds, len(self.controls), self.listed)
@@ -74,8 +82,9 @@ class Statement:
             for pair, slot in zip(pairs, unknowns.controls, strict=True)
         ]
         self.state_bounds = Bounds(state_bounds, unknowns.state, "state", unknowns, time)
+        formulas = [x for x in (self.initial_formulas, self.dirichlet_formulas) if x is not None]
         self.forms = OptimalityForms(
-            terms, pde, functionals, unknowns, time, self.dirichlet_controls
+            terms, pde, functionals, unknowns, time, self.dirichlet_controls, formulas
         )
         sources = [source.data.sources for source in map(source_of, conditions) if source]
         given = terminals([pde, [inputs_of(term) for term, _ in terms], sources, initial])
@@ -83,7 +92,7 @@ class Statement:
             x for x in given if not (unknowns.holds(x) or appears_in(unknowns.varying, x))
         ]
         acts = any(op.columns and op.columns.control is not None for op in self.forms.operators)
-        acts = acts or bool(self.dirichlet_controls) or self.initial_control is not None
+        acts = acts or bool(self.dirichlet_controls | self.initial_controls)
         if not (acts or pde_alone):
             raise InputError("the derivative of the PDE with respect to the control vanishes")
 
@@ -121,11 +130,9 @@ class Statement:
         check_unknowns(self.state, self.controls)
         if not (self.controls or self.pde_alone):
             raise InputError("the list of controls is empty")
-        initial = initial.control if isinstance(initial, Steady) else initial
-        places = [index for index, control in enumerate(self.controls) if control is initial]
-        self.initial_control = places[0] if places else None
         self.steady = [
-            self.time is None or isinstance(entry, Steady) or entry is initial for entry in given
+            self.time is None or isinstance(entry, Steady) or appears_in(initial, entry)
+            for entry in given
         ]
 
     def _check(self, pde: Any, functionals: list[Any], conditions: list[Any]) -> None:
@@ -151,24 +158,15 @@ class Statement:
             refuse_foreign_time(source.data.sources, time, "a Dirichlet value")
             refuse_foreign_experiments(source.data.sources, self.experiments, "a Dirichlet value")
 
-    def _read_initial(self, initial: Any) -> SpaceData | None:
-        """None if the problem is steady, or a control is the initial value."""
+    def _read_initial(self, initial: Any) -> Initial | None:
+        """None if the problem is steady."""
         if self.time is None:
             if initial is not None:
                 raise InputError("initial= is given, but the problem has no time=")
             return None
         if initial is None:
             raise InputError("the initial value is missing: a problem with time= needs initial=")
-        if self.initial_control is not None:
-            return None
-        if initial is self.state:  # a solve overwrites it
-            initial = fem.Function(self.state.function_space)
-            initial.x.array[:] = self.state.x.array
-        if any(map(self.unknowns.holds, terminals(initial))):
-            raise InputError("initial= may be a control, but no expression of the unknowns")
-        refuse_foreign_time(initial, self.time, "the initial value")
-        refuse_foreign_experiments(initial, self.experiments, "the initial value")
-        return SpaceData(initial, self.state.function_space, "the initial value")
+        return Initial(initial, self.unknowns, self.time)
 
     def _dirichlet_controls(self) -> set[int]:
         with Scope() as scope:
@@ -179,12 +177,10 @@ class Statement:
     def _check_use(self, pde: Any, functionals: list[Any]) -> None:
         inputs = [inputs_of(term) for terms in functionals for term, _ in terms]
         acting = []
-        for index, slot in enumerate(self.unknowns.controls):
+        for index in range(len(self.controls)):
             forms = [other.given for other in self.unknowns.slots if other.control == index]
-            if index == self.initial_control:
-                self._check_initial_control(slot, pde)
             acting.append(
-                appears_in(pde, *forms) or index in {*self.dirichlet_controls, self.initial_control}
+                appears_in(pde, *forms) or index in self.dirichlet_controls | self.initial_controls
             )
             if self.listed and not (acting[-1] or appears_in(inputs, *forms)):
                 raise InputError(f"control[{index}] appears in neither the PDE nor the objective")
@@ -192,10 +188,6 @@ class Statement:
             raise InputError(
                 "the control does not appear in the PDE, so it cannot act on the state"
             )
-
-    def _check_initial_control(self, slot: Any, pde: Any) -> None:
-        if slot.is_constant or not numbered_alike(slot.space, self.state.function_space):
-            raise InputError("a control that is the initial value must be in the state's space")
         earlier = [s.given for s in self.unknowns.slots if s.control is None and s.lag]
-        if not appears_in(pde, *earlier):
+        if self.initial_controls and not appears_in(pde, *earlier):
             raise InputError("the control is the initial value, but the PDE has no time derivative")

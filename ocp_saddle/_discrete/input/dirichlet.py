@@ -1,9 +1,11 @@
 """The Dirichlet conditions: which nodes they fix, and which they tie to a control."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from scipy import sparse
 
@@ -22,7 +24,7 @@ from ..spaces.pieces import (
     read_components,
 )
 from ..spaces.values import SpaceData, owned, write
-from .unknowns import Slot, Unknowns, all_values
+from .unknowns import Slot, Unknowns, all_values, stand_in_for
 
 _SOURCE = "ocp_saddle_source"
 _AFFINE = 1e-12  # the relative defect up to which a value is affine in a Constant
@@ -64,8 +66,19 @@ def dirichlet_data(
     return values[:size], fixed[:size]
 
 
+class Formula(NamedTuple):
+    """One component of the state, as an expression in the controls, at the `held` nodes."""
+
+    path: Path
+    expression: Any
+    held: Array
+
+
 class Ties(NamedTuple):
-    """At `tied` nodes the state is the Dirichlet value plus the sum of T f over the controls."""
+    """At `tied` nodes the state is the Dirichlet value plus the sum of T f over the controls.
+
+    Where a `Formula` holds, both are zero, and the state is that formula's value.
+    """
 
     fixed: Array
     tied: Array
@@ -86,32 +99,50 @@ class Conditions:
                 raise InputError(
                     f"the value of bcs[{position}] depends on the state or a last step"
                 )
-            for part in given:
-                if appears_in(part, *controls) and appears_in(part, *varying):
-                    raise InputError(
-                        f"the value of bcs[{position}] mixes a control with data that vary in time "
-                        "or between experiments"
-                    )
             if controlled or appears_in(given, *varying):
                 self._refreshed.append(condition)
+        last = np.full(len(self._state.x.array), -1)
+        for position, condition in enumerate(bcs):
+            last[condition.dof_indices()[0]] = position
+        self._last = last[: len(owned(self._state))]  # the condition that holds at each entry
+        self.formulas = list(self._formulas())
+        self._by_formula = np.any([self._last < -1, *(x.held for x in self.formulas)], axis=0)
+
+    def _components(self, source: Source) -> Iterator[tuple[Path, Any]]:
+        paths = [p for p in component_paths(self._state.function_space) if _within(p, source.path)]
+        return zip(paths, source.data.sources, strict=True)
+
+    def _formulas(self) -> Iterator[Formula]:
+        """The values in Constants that are controls, unless one matrix T serves for all steps."""
+        for position, source in enumerate(map(source_of, self._bcs)):
+            for path, given in self._components(source) if source else ():
+                used = [slot for slot in self._unknowns.controls if appears_in(given, slot.given)]
+                if not used or not all(slot.is_constant for slot in used):
+                    continue
+                held, own = (
+                    np.zeros(len(self._last), bool),
+                    piece(self._state.function_space, path).own,
+                )
+                held[own] = self._last[own] == position
+                varies = appears_in(given, *self._unknowns.varying)
+                if (varies or not _is_affine(given, used)) and total(self._comm, held):
+                    yield Formula(path, given, held)
 
     def values(self) -> Array:
         """The Dirichlet values at the current step. The caller first sets the controls to zero."""
-        return dirichlet_data(self._state, self._bcs, self._refreshed)[0]
+        values = dirichlet_data(self._state, self._bcs, self._refreshed)[0]
+        return np.where(self._by_formula, 0.0, values)
 
     def ties(self) -> Ties:
         """Which nodes are fixed, and which follow a control. Overwrites the controls with zero."""
-        last = np.full(len(self._state.x.array), -1)
-        for position, condition in enumerate(self._bcs):
-            last[condition.dof_indices()[0]] = position
-        last, transfers = last[: len(owned(self._state))], {}
+        last, transfers, formulas = self._last, {}, [x.expression for x in self.formulas]
         for slot in self._unknowns.controls:
             _entries(slot)[:] = 0.0
-        offset, tied = self.values(), np.zeros(len(last), dtype=bool)
+        offset, tied = self.values(), self._by_formula.copy()
         for slot in self._unknowns.controls if self._bcs else ():
             T = self._of_numbers(slot, offset) if slot.is_constant else self._of_field(slot, last)
             T.eliminate_zeros()
-            if total(self._comm, T.nnz):
+            if total(self._comm, T.nnz) or appears_in(formulas, slot.given):
                 assert slot.control is not None
                 transfers[slot.control] = T
                 tied |= np.diff(T.indptr) > 0
@@ -130,7 +161,7 @@ class Conditions:
         T, numbers[:] = sparse.hstack(columns, format="csr"), 0.0
         size = largest(self._comm, np.nan_to_num(np.abs(at_trial) + np.abs(offset)))
         if total(self._comm, np.abs(T @ trial - at_trial) > _AFFINE * size):
-            raise InputError("a Dirichlet value must be affine in a Constant that is a control")
+            raise InputError("a Dirichlet value must be smooth in a Constant that is a control")
         return T
 
     def _of_field(self, slot: Slot, last: Array) -> sparse.csr_matrix:
@@ -147,10 +178,7 @@ class Conditions:
                 entries = (np.ones(len(rows)), (rows, read[rows].astype(np.int64) - 1))
                 T += sparse.csr_matrix(entries, shape=T.shape)
                 continue
-            paths = [
-                p for p in component_paths(self._state.function_space) if _within(p, source.path)
-            ]
-            for path, given in zip(paths, source.data.sources, strict=True):
+            for path, given in self._components(source):
                 if appears_in(given, slot.given):
                     T += self._interpolation(slot, given, path, last == position)
         return T
@@ -175,6 +203,14 @@ class Conditions:
         where = (np.repeat(rows[held[rows]], weights.shape[1]), columns.ravel())
         shape = (len(held), global_size(slot.space))
         return sparse.csr_matrix((weights.ravel(), where), shape=shape)
+
+
+def _is_affine(expression: Any, constants: list[Slot]) -> bool:
+    """Whether its derivatives by these Constants are free of them."""
+    expand, functions = ufl.algorithms.expand_derivatives, [slot.function for slot in constants]
+    expression = ufl.replace(expand(expression), {x.given: stand_in_for(x) for x in constants})
+    slopes = [ufl.derivative(expression, x.function, ufl.Coefficient(x.space)) for x in constants]
+    return not appears_in([expand(slope) for slope in slopes], *functions)
 
 
 def _within(path: Path, outer: Path) -> bool:

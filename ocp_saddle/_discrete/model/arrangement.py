@@ -15,6 +15,8 @@ from ..._base.layout import Layout, Part
 from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
 from ..forms.assembly import Assembler
+from ..forms.initial import at_start
+from ..forms.nodal import NodalMap
 from ..forms.statement import Statement
 from ..forms.terms.integral import IntegralTerm
 from ..forms.terms.squared import SquaredTerm
@@ -57,7 +59,7 @@ class Arrangement:
                 parts.append(parts[index]._replace(twin_of=index))
         with_shells = statement.forms.objective.of_kind(SquaredTerm | IntegralTerm)
         on_state = [slot.control is None for term in with_shells for slot in term.slots]
-        initial = statement.initial_control is not None
+        initial = bool(statement.initial_controls)
         self.control = Layout(tuple(parts), not all(on_state) or (initial and any(on_state)))
         state = [_field(self._unknowns.state.space, steps, self._unknowns.mesh.topology.dim)]
         state += [self._numbers(len(structure.constraints), 1)] * bool(structure.constraints)
@@ -121,7 +123,7 @@ class Arrangement:
         return np.asarray(numbers, dtype=float)[: None if self._at.comm.rank == 0 else 0]
 
     def links(self, slot: Slot, step: int) -> list[Link]:
-        """None where the slot holds data: the initial value, or a control's step 0."""
+        """Empty where the slot holds a control's step 0, or an initial value that is no control."""
         if (links := self._links.get((slot, step))) is None:
             links = self._links[slot, step] = self._find_links(slot, step)
         return links
@@ -164,7 +166,7 @@ class Arrangement:
                 if slot.control in self.entry_units:
                     values = values * self.entry_units[slot.control]
             elif slot.control is None:
-                values = self._data.starts[self._at.clock.experiment] / self.state_unit
+                values = self._start() / self.state_unit
             else:
                 values = self._data.controls[slot.control]
             self._at.write(slot, values)
@@ -173,6 +175,27 @@ class Arrangement:
             adjoint = adjoint * ~self._structure.tied
         self._at.write(self._unknowns.adjoint, adjoint)
 
+    def _start(self) -> Array:
+        """The current experiment's initial value in the user's units, from the slots' controls."""
+        start = self._data.starts[self._at.clock.experiment]
+        if (formulas := self._statement.initial_formulas) is None:
+            return start
+        with at_start(self._at.clock):
+            return np.where(formulas.held, formulas.values(), start)
+
+    def starts(self, point: Fields) -> Array:
+        """The initial value of each experiment, in the user's units."""
+        if (index := self._statement.initial_control) is not None:
+            return np.broadcast_to(self.controls_of(point.f)[index], self._data.starts.shape)
+        if self._statement.initial_formulas is None:
+            return self._data.starts
+        return np.array([self._start() for _ in self.visit(point) if self._at.clock.n == 1])
+
+    def formulas_of(self, slot: Slot) -> NodalMap | None:
+        """Those of the initial value, if the slot holds that value at the current step."""
+        is_initial = slot.lag and slot.control is None and self._at.clock.n == 1
+        return self._statement.initial_formulas if is_initial else None
+
     def _entries(self, link: Link) -> slice:
         return self.layouts[link.block].entries(link.segment)
 
@@ -180,6 +203,11 @@ class Arrangement:
         """Add a derivative by the slot, at the current step, to those by the solver's unknowns."""
         for link in self.links(slot, self._at.clock.step):
             loads[link.block][self._entries(link)] += weight * link.factor * values
+        if formulas := self.formulas_of(slot):
+            with at_start(self._at.clock):
+                by_controls = formulas.gradient(self._at, values / self.state_unit)
+            for control, own in by_controls:
+                self.add(loads, control, own, weight)
 
     def zeros(self) -> Fields:
         return Fields(*(np.zeros(layout.sizes[0]) for layout in self.layouts))

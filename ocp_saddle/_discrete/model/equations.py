@@ -1,5 +1,6 @@
 """The rows that the solver holds at zero: the PDE at each step, weighted by that step's length;
-u = T f + g at controlled Dirichlet nodes; and value = functional for each constraint."""
+u = T f + g, or u = a formula in f, at controlled Dirichlet nodes; and value = functional for each
+constraint."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +14,7 @@ from ..._base.stacked import stacked
 from ..._base.tiles import Tile, Tiling
 from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
-from ..forms.assembly import Assembler
+from ..forms.assembly import Assembler, Block
 from ..forms.statement import Statement
 from .arrangement import ADJOINT, CONTROL, STATE, Arrangement
 from .tiling import Tiles, composed
@@ -36,6 +37,7 @@ class Equations(Scope):
         super().__init__()
         self._forms, self._at = statement.forms, at
         self._structure, self._arrangement = structure, arrangement
+        self._formulas = statement.dirichlet_formulas
         balanced = [space.balanced for space in structure.null_spaces]
         self._balanced = Modes(at.comm, balanced, structure.lumped)
         self.dirichlet_values = arrangement.joined_state(data.dirichlet)
@@ -83,11 +85,41 @@ class Equations(Scope):
         residual = self._at.vector(self._forms.residual)
         return self._balanced.from_loads(residual)
 
+    def prescribed(self, point: Fields) -> Array:
+        """The Dirichlet values with those of the formulas, and without T f."""
+        if self._formulas is None:
+            return self.dirichlet_values
+        rows = [self._formulas.values() for _ in self._arrangement.visit(point)]
+        return self.dirichlet_values + self._arrangement.joined_state(np.array(rows))
+
+    def _formula_factors(self, point: Fields | None) -> Array:
+        """Of the current step's formulas in their rows, or with a `point` in the Lagrangian."""
+        assert self.diagonal is not None
+        entries = self._arrangement.state.entries(self._at.clock.step - 1)
+        factors = -self.diagonal[entries] / self._arrangement.state_unit
+        return factors if point is None else factors * point.p[entries]
+
+    def add_formula_tiles(self, tiles: Tiles) -> None:
+        """Their part of B at the current step."""
+        if (formulas := self._formulas) is None:
+            return
+        step = self._at.clock.step
+        for slot in formulas.slots:
+            matrix = formulas.jacobian(self._at, slot, self._formula_factors(None), tiles.scope)
+            links = self._arrangement.links(slot, step)
+            tiles.ties += [Tile(step - 1, link.segment, matrix, link.factor) for link in links]
+
+    def curvature(self, point: Fields, scope: Scope) -> list[Block]:
+        """The formulas' part of the Lagrangian's Hessian at the current step."""
+        if self._formulas is None:
+            return []
+        return self._formulas.hessian(self._at, self._formula_factors(point), scope)
+
     def completed(self, point: Fields, rows: Array, functionals: Array) -> Array:
         """The PDE's `rows`, with the others in their places."""
         rows = np.where(self.inner, rows, 0.0)
         if self.diagonal is not None:
-            rows += self.diagonal * (point.u - self.dirichlet_values)
+            rows += self.diagonal * (point.u - self.prescribed(point))
             self._arrangement.border(rows)[:] += self._arrangement.on_first_rank(
                 self.constraint_factors * functionals
             )
@@ -114,6 +146,10 @@ class Equations(Scope):
             gradient.u[:] += self.diagonal * point.p
         if self.ties is not None:
             gradient.f[:] += times(self.ties, point.p, transpose=True)
+        if (formulas := self._formulas) is not None:
+            for _ in self._arrangement.visit(point):
+                for slot, values in formulas.gradient(self._at, self._formula_factors(point)):
+                    self._arrangement.add(gradient, slot, values, 1.0)
 
     def refuse_net_inflow(self, point: Fields) -> None:
         """Where no control can mend it. The flow through the walls is that of the data alone."""
@@ -136,7 +172,7 @@ class Equations(Scope):
         right, diagonal = (self.free, self.diagonal) if block == STATE else (None, None)
         terms = [Tiling(tuple(tiles.of[ADJOINT, block]), self.inner, right)]
         if block == CONTROL:
-            terms.append(Tiling(tuple(self._ties)))
+            terms.append(Tiling((*self._ties, *tiles.ties)))
         if gradients:
             terms.append(Tiling(self._border(scope, block, gradients), None, right))
         layouts = (self._arrangement.state, self._arrangement.layouts[block])

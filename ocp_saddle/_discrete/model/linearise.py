@@ -1,5 +1,9 @@
 """Assembles the PDE's derivatives and the Hessian of the Lagrangian at one point after another."""
 
+from copy import copy
+from typing import Any
+
+import numpy as np
 from petsc4py import PETSc
 
 from ..._base.algebra import Array, Scope, is_symmetric
@@ -8,8 +12,10 @@ from ..._base.tiles import Tiling
 from ..._problem.curvature import Curvature
 from ..._problem.derivatives import Hessian, Jacobians, Linearisation
 from ..analysis.added_unknowns import Structure
-from ..forms.assembly import Assembler
+from ..forms.assembly import Assembler, Block
+from ..forms.initial import at_start
 from ..forms.optimality import OptimalityForms
+from ..input.unknowns import Slot
 from .arrangement import CONTROL, STATE, Arrangement
 from .equations import Equations
 from .tiling import Tiles, composed
@@ -51,13 +57,13 @@ class Lineariser(Scope):
         scope.close()
         at.latest.close()
         at.remembered.clear()
-        of_pde, of_objective, of_rest = (Tiles(self._arrangement) for _ in range(3))
+        of_pde, of_objective, of_rest = (self._tiles(scope) for _ in range(3))
         gradients = [self._arrangement.zeros() for _ in self._constraints]
         multipliers = self._equations.constraint_weights(point)
         for _ in self._arrangement.visit(point):
             self._add_jacobians(of_pde, gradients, None)
             self._add_objective(of_objective)
-            self._add_rest(of_rest, multipliers, scope)
+            self._add_rest(of_rest, multipliers, point)
         K, B = (self._equations.jacobian(scope, x, of_pde, gradients) for x in (STATE, CONTROL))
         if last is not None and forms.linear_pde:
             diagonal, symmetric = last.K_diagonal, last.symmetric
@@ -83,7 +89,7 @@ class Lineariser(Scope):
 
     def jacobians(self, point: Fields, scope: Scope) -> Jacobians:
         """For `scope` to own. They overwrite those of any other point."""
-        tiles, operators = Tiles(self._arrangement), []
+        tiles, operators = self._tiles(scope), []
         gradients = [self._arrangement.zeros() for _ in self._constraints]
         for _ in self._arrangement.visit(point):
             operators.append(self._add_jacobians(tiles, gradients, None))
@@ -92,7 +98,7 @@ class Lineariser(Scope):
 
     def objective_hessian(self, point: Fields, scope: Scope) -> tuple[Hessian, Curvature]:
         """And its block of the controls, with a convex model. Likewise."""
-        tiles, none = Tiles(self._arrangement), Tiles(self._arrangement)
+        tiles, none = self._tiles(scope), self._tiles(scope)
         self._at.latest.close()
         self._at.remembered.clear()
         for _ in self._arrangement.visit(point):
@@ -101,16 +107,22 @@ class Lineariser(Scope):
 
     def pde_hessian(self, point: Fields, scope: Scope) -> Hessian:
         """Of the PDE and the constraints, weighted by the adjoint. Likewise."""
-        tiles, multipliers = Tiles(self._arrangement), self._equations.constraint_weights(point)
+        tiles, multipliers = self._tiles(scope), self._equations.constraint_weights(point)
         for _ in self._arrangement.visit(point):
-            self._add_rest(tiles, multipliers, scope)
+            self._add_rest(tiles, multipliers, point)
         return self._hessian(tiles, scope)
+
+    def _tiles(self, scope: Scope) -> Tiles:
+        return Tiles(self._arrangement, self._at, scope)
 
     def _hessian(self, tiles: Tiles, scope: Scope) -> Hessian:
         def block(rows: int, columns: int) -> PETSc.Mat | None:
             layouts = (self._arrangement.layouts[rows], self._arrangement.layouts[columns])
             own = tuple(tiles.of[rows, columns])
-            return composed(scope, self._at.comm, layouts, [Tiling(own)]) if own else None
+            if not own:
+                return None
+            # A reference of its own: the next linearisation frees the matrix of a term.
+            return scope.own(copy(composed(scope, self._at.comm, layouts, [Tiling(own)])))
 
         return Hessian(block(CONTROL, CONTROL), block(CONTROL, STATE), block(STATE, STATE))
 
@@ -119,10 +131,13 @@ class Lineariser(Scope):
             for block in term.hessian(self._at):
                 tiles.add(block, self._at.clock.step, weight, mirror=True)
 
-    def _add_rest(self, tiles: Tiles, multipliers: Array, scope: Scope) -> None:
+    def _add_rest(self, tiles: Tiles, multipliers: Array, point: Fields) -> None:
         at = self._at
+        formulas = self._equations.curvature(point, tiles.scope)
+        for block in formulas + self._of_initial_value(multipliers, tiles.scope):
+            tiles.add(block, at.clock.step, 1.0, mirror=True)
         for weight, term in self._forms.objective.weighted(at):
-            for block in term.bends(at, scope) if term.bent else ():
+            for block in term.bends(at, tiles.scope) if term.bent else ():
                 tiles.add(block, at.clock.step, weight, mirror=True)
         for derivative in self._forms.of_pde.second:
             tiles.add(at.block(derivative), at.clock.step, at.clock.weight(), mirror=True)
@@ -131,10 +146,28 @@ class Lineariser(Scope):
                 for block in term.hessian(at):
                     tiles.add(block, at.clock.step, weight * multiplier, mirror=True)
 
+    def _of_initial_value(self, multipliers: Array, scope: Scope) -> list[Block]:
+        """Its formulas' second derivatives, times the Lagrangian's derivative by that value."""
+        at, arrangement, earlier = self._at, self._arrangement, self._forms.unknowns.slots[-1]
+        if (formulas := arrangement.formulas_of(earlier)) is None or formulas.affine:
+            return []
+        load = np.zeros(len(formulas.held))
+
+        def add(_: Any, slot: Slot | None, values: Array, weight: float) -> None:
+            load[:] += weight * values if slot is earlier else 0.0
+
+        self._forms.objective.add_gradient(at, add, (), 1.0)
+        for constraint, multiplier in zip(self._constraints, multipliers, strict=True):
+            constraint.functional.add_gradient(at, add, (), multiplier)
+        for part in self._forms.of_pde.first:
+            add((), part.rows, at.vector(part), at.clock.weight())
+        with at_start(at.clock):
+            return formulas.hessian(at, load / arrangement.state_unit, scope)
+
     def state_operator(self, point: Fields, scope: Scope) -> PETSc.Mat:
         """K, for `scope` to own. The last linearisation stays as it is."""
         tiles, gradients = (
-            Tiles(self._arrangement),
+            self._tiles(scope),
             [self._arrangement.zeros() for _ in self._constraints],
         )
         for _ in self._arrangement.visit(point):
@@ -152,6 +185,8 @@ class Lineariser(Scope):
                 tiles.add(block := at.block(operator, scope), at.clock.step, at.clock.weight())
                 if operator.columns is at.unknowns.state:
                     own = block.matrix
+        if scope is None:
+            self._equations.add_formula_tiles(tiles)
         for constraint, gradient in zip(self._constraints, gradients, strict=True):
             constraint.functional.add_gradient(at, self._arrangement.add, gradient, 1.0)
         return own

@@ -44,7 +44,7 @@ class Model(Scope):
         self.statement, self.forms = statement, statement.forms
         self.comm: MPI.Comm = statement.unknowns.mesh.comm
         self.linear_quadratic, self.linear_pde = self.forms.linear_quadratic, self.forms.linear_pde
-        self.quadratic_objective = self.forms.objective.quadratic
+        self.quadratic_objective = self.forms.quadratic_objective
         self.form_facts = form_facts(statement)
         self.response: Response | None = None  # if it has been measured already
         clock = Clock(statement.time, statement.unknowns)
@@ -231,7 +231,7 @@ class Model(Scope):
         if equations.ties is None or equations.diagonal is None:
             return point
         tied, u = self.state.at_each_step(self.structure.tied), point.u.copy()
-        u[tied] = equations.dirichlet_values[tied]
+        u[tied] = equations.prescribed(point)[tied]
         u[tied] -= times(equations.ties, point.f)[tied] / equations.diagonal[tied]
         return point._replace(u=u)
 

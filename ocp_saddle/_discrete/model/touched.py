@@ -68,6 +68,9 @@ def _gradients(
         for functional, gradient in zip(functionals, gradients, strict=False):
             functional.add_gradient(at, arrangement.add, gradient, 1.0)
         weights = probe.p[arrangement.state.entries(step - 1)]
+        if (formulas := statement.dirichlet_formulas) is not None:
+            for slot, effect in formulas.gradient(at, weights):
+                arrangement.add(gradients[-1], slot, effect, 1.0)
         for operator in forms.operators:
             if operator.columns and (operator.columns.lag or operator.columns.control is not None):
                 effect = times(at.matrix(operator), weights, transpose=True)

@@ -71,7 +71,7 @@ class SpaceData:
     def __init__(self, source: Any, space: Any, name: str, side: int = 1) -> None:
         self._space, self._parts = space, components(space)
         self._whole = isinstance(source, fem.Function) and source.function_space is space
-        self._source, self.sources = source, _by_component(source, len(self._parts), name, side)
+        self._source, self.sources = source, by_component(source, len(self._parts), name, side)
         self._data = [
             NodalData(one, part.space, name, side)
             for one, part in zip(self.sources, [] if self._whole else self._parts, strict=False)
@@ -86,7 +86,7 @@ class SpaceData:
         return values
 
 
-def _by_component(source: Any, count: int, name: str, side: int) -> list[Any]:
+def by_component(source: Any, count: int, name: str, side: int) -> list[Any]:
     is_expression = isinstance(source, ufl.core.expr.Expr)
     shape = source.ufl_shape if is_expression else ()
     if is_array(source):
