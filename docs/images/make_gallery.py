@@ -27,6 +27,7 @@ TILES = {
     "initial_state": (0, "a spill, traced back"),
 }
 OTHERS = [
+    "pumping_test",
     "tomography",
     "heaters",
     "cylinder",

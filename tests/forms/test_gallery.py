@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from manual import ROOT
+from scipy.special import exp1
 from ufl import dot, dx, grad
 
 from ocp_saddle._discrete.compat.jit import compile_form
-from ocp_saddle.forms import actuators, channel, heat_sink, heaters, tomography, wells
+from ocp_saddle.forms import actuators, channel, heat_sink, heaters, pumping_test, tomography, wells
 from ocp_saddle.geometry import unit_disc, unit_square
 
 PAGE = (ROOT / "docs" / "gallery.md").read_text()
@@ -42,7 +43,7 @@ def assert_uses_all_volume(result, volume):
 
 
 def test_each_problem_has_a_short_script_a_command_a_picture_and_a_test():
-    assert len(set(NAMES)) == 13
+    assert len(set(NAMES)) == 14
     for name in NAMES:
         assert len((ROOT / "forms" / f"{name}.py").read_text().splitlines()) <= 40, name
         assert f"`ocp-saddle solve {name.replace('_', '-')}`" in PAGE
@@ -56,6 +57,19 @@ def test_wells():
     m = result.control
     assert np.linalg.norm(nodes(m)[m.x.array.argmin()] - (0.55, 0.6)) < 0.1
     assert np.log(1 / 5) < near(m, (0.55, 0.6), 0.1).mean() < np.log(1 / 2)
+
+
+def test_pumping_test():
+    result = pumping_test.build(unit_disc(1 / 16)).solve()
+    assert 25 < 2 * result.objective < 60  # chi^2, with 40 degrees of freedom
+    covariance = result.posterior().covariance
+    errors = [control.value for control in result.control] - np.log([1000, 1e-3])
+    assert np.all(errors**2 < 9 * np.diag(covariance))
+    # Against the derivatives of Theis's solution by log T and log S.
+    squares = np.sum(pumping_test.BORES**2, axis=1)
+    w = (squares / (4 * pumping_test.LOGGED[:, None])).ravel()
+    slopes = np.c_[np.exp(-w) - exp1(w), -np.exp(-w)] / (2 * np.pi * 0.005)
+    np.testing.assert_allclose(covariance, np.linalg.inv(slopes.T @ slopes), rtol=0.1)
 
 
 def test_tomography():

@@ -16,7 +16,7 @@ from ..._base.algebra import Array
 from ..._base.errors import InputError
 from ..._base.user_arrays import as_numbers
 from ..compat.fem import basis_at, element_mass_matrix, function_space, reference_element
-from ..compat.mesh import cell_dofs
+from ..compat.mesh import cell_dofs, cell_shape
 from ..sampling.locate import Located, locate
 from ..sampling.points import finite_points, points_of, same_on_all_ranks, squeezed
 from ..spaces.describe import describe
@@ -101,7 +101,8 @@ def _integral(source: PointSource, state: fem.Function) -> ufl.Form:
     except InputError as error:
         raise InputError(f"PointSource: {error}") from None
     degree = max(reference_element(x.space).degree for x in components(state.function_space))
-    space, parts = function_space(mesh, "DG", degree), _entries(v)
+    family = "DQ" if cell_shape(mesh) in ("quadrilateral", "hexahedron") else "DG"
+    space, parts = function_space(mesh, family, degree), _entries(v)
     strengths, load = _by_point(source, len(points), mesh.comm), 0
     if strengths.dtype != object:
         for part, column in zip(parts, strengths.T, strict=True):
@@ -109,7 +110,7 @@ def _integral(source: PointSource, state: fem.Function) -> ufl.Form:
     else:
         for layer in _layers(found, mesh.comm):
             # The cell of point i holds i + 1, and so picks that point's strength.
-            label = fem.Function(function_space(mesh, "DG", 0))
+            label = fem.Function(function_space(mesh, family, 0))
             label.x.array[cell_dofs(label.function_space)[layer.cells, 0]] = layer.indices + 1
             label.x.scatter_forward()
             own = np.unique(np.concatenate(mesh.comm.allgather(layer.indices)))
