@@ -47,21 +47,31 @@ class ControlProblem:
         initial: Any = None,
         experiments: Experiments | None = None,
     ) -> None:
-        self._statement = Statement(
-            objective=objective,
-            pde=pde,
-            state=state,
-            control=control,
-            bcs=bcs,
-            control_bounds=control_bounds,
-            state_bounds=state_bounds,
-            constraints=constraints,
-            time=time,
-            initial=initial,
-            experiments=experiments,
-        )
+        self._arguments: dict[str, Any] = {
+            "objective": objective,
+            "pde": pde,
+            "state": state,
+            "control": control,
+            "bcs": bcs,
+            "control_bounds": control_bounds,
+            "state_bounds": state_bounds,
+            "constraints": constraints,
+            "time": time,
+            "initial": initial,
+            "experiments": experiments,
+        }
+        self._statement = Statement(**self._arguments)
         refuse_too_many_steps(self._statement)
         self.runner = Runner(self._statement)  # for `solve_refined`; no part of the public API
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Users may keep their own attributes here, but another argument would be ignored."""
+        if vars(self).get("_arguments", {}).get(name, value) is not value:
+            raise AttributeError(
+                f"a ControlProblem's {name} cannot be replaced: build a new problem, or "
+                "change the values of the Constants and Functions that it was given"
+            )
+        super().__setattr__(name, value)
 
     @property
     def state(self) -> fem.Function:

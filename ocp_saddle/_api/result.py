@@ -46,22 +46,39 @@ class Result(Solution):
         return self.make_posterior(self, rank)
 
     def save(
-        self, directory: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
+        self,
+        directory: str | PathLike[str],
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        posterior: Any = None,
     ) -> None:
-        """Write the fields for ParaView and a JSON summary into `directory`. Collective."""
-        save(self, directory, parameters=parameters)
+        """Write the fields for ParaView and a JSON summary into `directory`. Collective.
+
+        With this result's `posterior`, they include the controls' standard deviations.
+        """
+        save(self._with(posterior), directory, parameters=parameters)
 
     def plot(
         self,
         path: str | PathLike[str] | None = None,
         *,
         parameters: Mapping[str, Any] | None = None,
+        posterior: Any = None,
     ) -> Any:
         """Draw state, control, active sets, fit and convergence into an image file. Collective.
 
-        Without a path, it returns the Matplotlib Figure, or None on all ranks but the first.
+        With this result's `posterior`, each control's standard deviation is drawn too. Without a
+        path, it returns the Matplotlib Figure, or None on all ranks but the first.
         """
-        return plot(self, path, parameters=parameters)
+        return plot(self._with(posterior), path, parameters=parameters)
+
+    def _with(self, posterior: Any) -> Solution:
+        if posterior is None:
+            return self
+        if not hasattr(posterior, "added_to"):
+            kind = type(posterior).__name__
+            raise InputError(f"posterior must be what result.posterior() returns, not a {kind}")
+        return posterior.added_to(self)
 
     def animate(self, path: str | PathLike[str]) -> None:
         """Write a GIF of the state and the controls of a problem with `time=`. Collective."""

@@ -119,9 +119,15 @@ def _add_problem_options(add: Callable[..., Any]) -> None:
 
 
 def _add_solver_options(add: Callable[..., Any]) -> None:
-    add("--method", metavar="NAME", help="the outer method (default: auto)")
+    add("--method", choices=["auto", "homotopy", "reduced"], default="auto", help="default: auto")
     add("--preconditioner", choices=["pk", "diagonal", "direct"], default="pk", help="default: pk")
     add("--rtol", type=_number(above=0), help="bound on the relative error")
+    add(
+        "--acceptable",
+        type=_number(at_least=0),
+        metavar="GAP",
+        help="the gap at which a layout may end uncertified (default: 0.01; 0 for never)",
+    )
     add("--max-outer", type=_count, metavar="N", help="stop after N outer steps")
 
 
@@ -139,6 +145,7 @@ def _add_output_options(add: Callable[..., Any]) -> None:
         metavar="SECONDS",
         help="time between checkpoints (default: 300)",
     )
+    add("--posterior", action="store_true", help="also give the controls' standard deviations")
     add("--json", action="store_true", help="print one JSON object; no files without --out")
     add("--explain", action="store_true", help="first print the blocks and their approximations")
     add("--quiet", action="store_true", help="print no progress")

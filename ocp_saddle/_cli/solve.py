@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 from mpi4py import MPI
 
-from .. import ConvergenceError, InputError, InterruptError, Result, geometry, solve_refined
+from .. import ConvergenceError, Error, InputError, InterruptError, Result, geometry, solve_refined
 from .._base.interrupt import watch_signals
 from .._discrete.compat.jit import safe_compilation
 from .._io import checkpoint as _checkpoint
@@ -16,7 +16,9 @@ from .._io import plot as _plot
 from .._io.brief import constant_lines
 from .._io.files import check_target
 from .._io.output.summary import summarise, to_json
+from .._io.solution import Solution
 from .application import DEFAULT_H, Application, load
+from .process import warn
 
 CHECKPOINT_FILE = "checkpoint.npz"
 PICTURE_FILE = "solution.png"
@@ -47,25 +49,44 @@ def solve(args: Namespace, json_stream: TextIO | None) -> str | None:
     result, error = _optimise(args, application, domain, parameters, folder)
     command = {"application": args.application, "mesh": mesh, "facets": facets, "h": h}
     command |= {"refine": args.refine, "rtol": args.rtol, "max_outer": args.max_outer}
-    command |= {"petsc_options": args.petsc}
+    command |= {"method": args.method, "acceptable": args.acceptable, "petsc_options": args.petsc}
     interrupted = error.signal if isinstance(error, InterruptError) else None
     with watch_signals(_WORLD, after=interrupted) as stop_requested:
+        shown, refusal = _with_posterior(result) if args.posterior and not error else (result, None)
         # Quickest first: after a signal, the launcher may soon kill the job.
         if args.json:
-            summary = summarise(result, parameters, command)
+            summary = summarise(shown, parameters, command)
             if json_stream is not None and _WORLD.rank == 0:
                 json_stream.write(to_json(summary))
                 json_stream.flush()
-        if not args.quiet and (lines := constant_lines(result)):
-            heading = "optimal Constants:" if error is None else "Constants of the last iterate:"
-            _say(args, "\n  ".join([heading, *lines]))
+        if args.quiet and result.status == "acceptable":
+            warn(result.message)
+        if not args.quiet and (lines := constant_lines(shown)):
+            _say(args, "\n  ".join([_constants_heading(shown), *lines]))
         if folder is not None:
-            _output.save(result, folder, parameters=parameters, command=command)
-            result.plot(folder / PICTURE_FILE, parameters=parameters)
+            _output.save(shown, folder, parameters=parameters, command=command)
+            _plot.plot(shown, folder / PICTURE_FILE, parameters=parameters)
             files = f"{_output.name_field_files(result)}, {PICTURE_FILE} and {_output.SUMMARY_FILE}"
             _say(args, f"wrote {files} to {folder}")
         stop_requested()  # a first signal needs no answer: the run is ending anyway
-    return None if error is None else str(error)
+    if refusal is not None:
+        raise refusal
+    return None if error is None else str(error) + "; so there is no posterior" * args.posterior
+
+
+def _with_posterior(result: Result) -> tuple[Solution, Error | None]:
+    """A refusal is returned, so that the optimum is written before it is raised."""
+    try:
+        with result.posterior() as posterior:
+            return posterior.added_to(result), None
+    except Error as refusal:
+        return result, refusal
+
+
+def _constants_heading(result: Solution) -> str:
+    if not result.converged:
+        return "Constants of the last iterate:"
+    return f"{result.status} Constants{', with standard errors' * bool(result.deviations)}:"
 
 
 def _choose_mesh(args: Namespace, application: Application) -> tuple[str, float | None]:
@@ -110,6 +131,18 @@ def _optimise(
     parameters: dict[str, Any],
     folder: Path | None,
 ) -> tuple[Result, ConvergenceError | None]:
+    keywords = {
+        "method": args.method,
+        "preconditioner": args.preconditioner,
+        "rtol": args.rtol,
+        "acceptable": args.acceptable,
+        "max_outer": args.max_outer,
+        "verbose": not args.quiet,
+        "checkpoint": args.out and args.out / CHECKPOINT_FILE,
+        "checkpoint_interval": args.checkpoint_interval,
+        "resume": args.resume,
+    }
+    given = {name: value for name, value in keywords.items() if value is not None}
     to_explain = args.explain
 
     def build(domain: Any, **parameters: Any) -> Any:
@@ -120,21 +153,10 @@ def _optimise(
             count = 0 if runs is None else runs.count
             _output.check_writable(folder, _WORLD, in_time=time is not None, experiments=count)
         if to_explain:
-            problem.explain(method=args.method or "auto", preconditioner=args.preconditioner)
+            problem.explain(**given)
             to_explain = False  # it is the same on every finer mesh
         return problem
 
-    keywords = {
-        "method": args.method,
-        "preconditioner": args.preconditioner,
-        "rtol": args.rtol,
-        "max_outer": args.max_outer,
-        "verbose": not args.quiet,
-        "checkpoint": args.out and args.out / CHECKPOINT_FILE,
-        "checkpoint_interval": args.checkpoint_interval,
-        "resume": args.resume,
-    }
-    given = {name: value for name, value in keywords.items() if value is not None}
     try:
         return solve_refined(build, domain, args.refine, parameters=parameters, **given), None
     except ConvergenceError as error:

@@ -21,13 +21,14 @@ def constant_lines(result: Solution) -> list[str]:
     for index, (control, _, active) in enumerate(controls(result)):
         if not is_constant(control):
             continue
-        name = about.control_names[index]
+        errors = None if result.deviations is None else result.deviations[index].value
+        name, last = about.control_names[index], _entries(control.value, active.value, errors)
         if result.times is None or about.steady[index]:
-            lines.append(f"{name} = {_entries(control.value, active.value)}")
+            lines.append(f"{name} = {last}")
             continue
         steps = [controls(result.at(n))[index][0].value for n in range(1, len(result.times))]
         span = f"between {np.min(steps):.6g} and {np.max(steps):.6g}"
-        lines.append(f"{name} is {span}, and ends at {_entries(control.value, active.value)}")
+        lines.append(f"{name} is {span}, and ends at {last}")
     return lines
 
 
@@ -56,8 +57,12 @@ def _outcome(result: Solution) -> list[str]:
     ]
 
 
-def _entries(values: np.ndarray, active: np.ndarray) -> str:
-    pairs = zip(values.ravel()[:_MOST_ENTRIES], active.ravel(), strict=False)
-    text = ", ".join(f"{value:.6g}{_AT_BOUND.get(side, '')}" for value, side in pairs)
+def _entries(values: np.ndarray, active: np.ndarray, errors: np.ndarray | None) -> str:
+    def remark(i: int) -> str:
+        spread = "" if errors is None else f" +/- {errors.flat[i]:.3g}"
+        return _AT_BOUND.get(active.flat[i], spread)
+
+    shown = range(min(values.size, _MOST_ENTRIES))
+    text = ", ".join(f"{values.flat[i]:.6g}{remark(i)}" for i in shown)
     more = f", ... ({values.size} entries)" * (values.size > _MOST_ENTRIES)
     return f"[{text}{more}]" if values.ndim else text

@@ -54,7 +54,7 @@ class Progress:
         for note in result.notes:
             self.say(f"note: {note}")
         self.say(
-            f"{'converged' if result.converged else 'stopped'} after {result.outer_iterations} "
+            f"{result.ending if result.converged else 'stopped'} after {result.outer_iterations} "
             f"steps and {result.seconds:.2f} s, objective {result.objective:.10g}"
         )
 

@@ -33,6 +33,8 @@ class Snapshot:
     control_active: Any = field(repr=False)
     control_bounds: Any = field(default=None, repr=False)
     state_bounds: tuple[Function, Function] | None = field(default=None, repr=False)
+    # No part of the public API: each control's standard deviation, where a posterior is shown.
+    deviations: list[Any] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,8 @@ class Solution(Snapshot):
     times: Array | None = field(default=None, repr=False)  # t_0, ..., t_N
     # No part of the public API.
     short_of_rtol: bool = field(default=False, repr=False)
+    ends_on_gap: bool = field(default=False, repr=False)  # `residual` is a layout's gap
+    covariance: Array | None = field(default=None, repr=False)  # goes with `deviations`
     description: Description = field(default=Description(), repr=False)
     snapshots: Callable[[int], Snapshot] | None = field(default=None, repr=False)
     experiments: int | None = field(default=None, repr=False)  # their number
@@ -109,6 +113,12 @@ class Solution(Snapshot):
         if not self.converged:
             return "stopped"
         return "acceptable" if self.short_of_rtol else "optimal"
+
+    @property
+    def ending(self) -> str:
+        """The outcome of a run that converged, with the error of one that is only acceptable."""
+        error = f"{'gap' if self.ends_on_gap else 'residual'} {self.residual:.1e}"
+        return f"converged as acceptable ({error})" if self.short_of_rtol else "converged"
 
     @property
     def outer_iterations(self) -> int:

@@ -1,5 +1,7 @@
 """Warm starts, units, and what a long series of solves leaves behind."""
 
+import inspect
+
 import numpy as np
 import pytest
 import ufl
@@ -112,3 +114,13 @@ assert marks[1][0] - marks[0][0] < 4096 and marks[1][1] == marks[0][1], marks
 def test_500_solves_leak_nothing(mpirun, request):
     done = mpirun(2, "-c", MANY_SOLVES, timeout=300, cwd=request.config.rootpath)
     assert done.returncode == 0, done.stderr
+
+
+def test_an_argument_cannot_be_replaced_but_other_attributes_can_be_added():
+    bounds = (0.0, 1.0)
+    problem = poisson(square(2), control_bounds=bounds).problem()
+    for name in inspect.signature(ocp.ControlProblem).parameters:
+        with pytest.raises(AttributeError, match=f"{name} cannot be replaced: build a new problem"):
+            setattr(problem, name, (0.0, 2.0))
+    problem.label, problem.control_bounds = "mine", bounds
+    assert (problem.label, problem.control_bounds) == ("mine", bounds)

@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from problems import poisson, square
 import ocp_saddle as ocp
 from benchmarks.problem_kinds import Kind, build
 from ocp_saddle._api.running import methods
+from ocp_saddle._pde.failures import Interrupted
 from ocp_saddle._plan import choose
 from ocp_saddle._verdict.method import Verdict
 from ocp_saddle.forms import heaters, stokes
@@ -68,6 +70,19 @@ def test_a_method_that_fails_hands_its_point_to_the_next(monkeypatch):
     with pytest.raises(ocp.ConvergenceError, match="max_outer") as caught:
         poisson(square(8), state_bounds=(None, 0.5)).problem().solve(max_outer=2)
     assert (caught.value.result.method, caught.value.result.status) == ("weak", "stopped")
+
+
+def test_a_signal_while_a_method_starts_still_gives_a_result(monkeypatch):
+    def start(task, scope, make=methods.STARTS["homotopy"]):
+        signal.raise_signal(signal.SIGINT)
+        if name := task.stop_requested():
+            raise Interrupted(name)
+        return make(task, scope)
+
+    monkeypatch.setitem(methods.STARTS, "homotopy", start)
+    with pytest.raises(ocp.InterruptError, match="SIGINT") as caught:
+        poisson(square(4)).problem().solve()
+    assert (caught.value.result.status, caught.value.result.history) == ("stopped", [])
 
 
 def test_an_unknown_method_is_refused():

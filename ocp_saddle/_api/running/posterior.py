@@ -1,8 +1,10 @@
 """How well a result's controls are known, if its objective is a negative log-density."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -13,7 +15,7 @@ from ..._base.errors import Error, InputError
 from ..._discrete.forms.statement import Statement
 from ..._discrete.input.unknowns import all_values
 from ..._discrete.model.model import Model
-from ..._io.solution import Solution
+from ..._io.solution import Snapshot, Solution
 from ..._pde.failures import InnerFailure, numerical_failures
 from ..._plan.reduced import reduced_plan
 from ..._problem.facts import facts_of
@@ -42,12 +44,14 @@ class Posterior:
         if not result.converged:
             raise InputError("the posterior is taken at an optimum, but this run has not converged")
         self._statement, self._scope = statement, Scope()
+        self._history = result.history  # `result.of(i)` shares this list, and no other solve does
         self._comm, self._is_open = statement.unknowns.mesh.comm, True
         try:
             with self._working(), Scope() as solves:
                 self._laplace = self._scope.own(self._make(result, restart, rank, solves))
                 self.eigenvalues = self._laplace.eigenvalues
-                self.variance = self._mirrored(self._laplace.variance(), "variance")
+                self._variance = self._laplace.variance()
+                self.variance = self._mirrored(self._variance, "variance")
                 self.covariance = self._covariance()
         except BaseException:
             self.close()
@@ -140,6 +144,35 @@ class Posterior:
         seed = self._comm.bcast(int(np.random.default_rng(rng).integers(2**63)))
         with self._working():
             return self._mirrored(self._mean + self._laplace.deviation(seed), "sample")
+
+    def added_to(self, result: Solution) -> Solution:
+        """With the standard deviations, for files and pictures. No part of the public API."""
+        if result.history is not self._history:
+            raise InputError("this posterior is that of another result")
+        members_in = result.members_in
+        return replace(
+            result,
+            covariance=self.covariance,
+            members_in=members_in and (lambda i: self._with_deviations(members_in(i))),
+            **self._with_deviations({"snapshots": result.snapshots}),
+        )
+
+    def _with_deviations(self, members: dict[str, Any]) -> dict[str, Any]:
+        """The `members` of a result, by name."""
+        at = members["snapshots"] and partial(self._snapshot, members["snapshots"])
+        return members | {"snapshots": at, "deviations": self._deviations(self._statement.period)}
+
+    def _snapshot(self, at: Callable[[int], Snapshot], n: int) -> Snapshot:
+        return replace(at(n), deviations=self._deviations(n))
+
+    def _deviations(self, n: int) -> list[Any]:
+        """At t_n. Step 0 of a control that varies is no unknown, and gets zeros."""
+        statement, found = self._statement, []
+        for index, slot in enumerate(statement.unknowns.controls):
+            rows = self._model.control.layout.by_step(self._variance, index)
+            variance = rows[0] if statement.steady[index] else rows[n - 1] * (n > 0)
+            found.append(like_slot(slot, np.sqrt(variance), "std"))
+        return found
 
     def close(self) -> None:
         with self._statement.unknowns.kept():

@@ -121,8 +121,15 @@ class _Run(ExitStack):
     def _run(self, name: str, restart: Restart | None) -> Verdict | None:
         settings, state = self._settings, self._model.state
         self._scope.close()
-        task = Task(self._model, settings, restart, self._stop_requested, self._provisional)
+        has_started = False
+
+        def stop_requested() -> str | None:
+            """A signal waits until the method is made, as only a method can give a result."""
+            return self._stop_requested() if has_started else None
+
+        task = Task(self._model, settings, restart, stop_requested, self._provisional)
         self._name, self._method = name, (method := STARTS[name](task, self._scope))
+        has_started = True
         steps = self._model.statement.describe_steps() * (state.steps > 1)
         self._progress.header(state.layout.parts[0].sizes[1], steps, *method.solver)
         while not method.converged():
@@ -142,7 +149,8 @@ class _Run(ExitStack):
     def _result(self, verdict: Verdict | None, restart: Restart) -> Result:
         model, report = self._method.model, self._method.report()
         residual = f"residual {report.residual:.1e}"
-        return Result(
+        is_short = report.residual > self._settings.rtol or not report.is_certified
+        result = Result(
             converged=verdict is None,
             objective=model.objective(report.x),
             residual=report.residual,
@@ -154,8 +162,10 @@ class _Run(ExitStack):
             history=self._history,
             notes=list(dict.fromkeys([*self._notes, *self._method.notes])),
             method=self._name,
-            short_of_rtol=report.residual > self._settings.rtol or not report.is_certified,
+            short_of_rtol=is_short and not self._provisional,
+            ends_on_gap=not report.is_certified,
             make_posterior=partial(Posterior, model.statement, restart),
             seconds=time.perf_counter() - self._began,
             **result_fields(model, report.x, report.multipliers),
         )
+        return replace(result, message=result.ending) if result.status == "acceptable" else result

@@ -17,6 +17,7 @@ TIME_ARRAY = "TimeValue"  # VTK's readers take the time of a file from it
 
 _OF_STATE = ("", "_adjoint", "_multiplier", "_active")
 _OF_CONTROL = ("", "_multiplier", "_active")
+_OF_POSTERIOR = ("_std",)
 
 
 class Names(NamedTuple):
@@ -39,6 +40,17 @@ def controls(snapshot: Snapshot) -> list[tuple[Any, ...]]:
     return list(zip(*map(as_list, roles), strict=True))
 
 
+def control_arrays(snapshot: Snapshot) -> list[tuple[Any, ...]]:
+    """Like `controls`, and then the standard deviation if there is a posterior."""
+    if snapshot.deviations is None:
+        return controls(snapshot)
+    return [(*own, std) for own, std in zip(controls(snapshot), snapshot.deviations, strict=True)]
+
+
+def _control_suffixes(snapshot: Snapshot) -> tuple[str, ...]:
+    return _OF_CONTROL + _OF_POSTERIOR * (snapshot.deviations is not None)
+
+
 def choose_names(result: Solution) -> Names:
     """The user's names, numbered where any of their arrays would clash."""
     given = as_list(result.control)
@@ -49,7 +61,7 @@ def choose_names(result: Solution) -> Names:
         return Names(["state"], ["control"], by_role=True)
     groups = {
         "state": (result.description.state_names, _OF_STATE),
-        "control": (result.description.control_names, _OF_CONTROL),
+        "control": (result.description.control_names, _control_suffixes(result)),
     }
     aliases = {role for role, (names, _) in groups.items() if len(names) == 1}
     taken = {TIME_ARRAY}
@@ -98,10 +110,10 @@ class Sampler:
         """For each array: its names, its source, the part of that, and if it is an active set."""
         state = (at.state, at.adjoint, at.state_multiplier, at.state_active)
         state_fields = [(state, part) for part in _parts(at.state)]
-        control_fields = [(control, _parts(control[0])[0]) for control in controls(at)]
+        control_fields = [(control, _parts(control[0])[0]) for control in control_arrays(at)]
         for role, names, suffixes, members in (
             ("state", self._names.states, _OF_STATE, state_fields),
-            ("control", self._names.controls, _OF_CONTROL, control_fields),
+            ("control", self._names.controls, _control_suffixes(at), control_fields),
         ):
             for name, (sources, part) in zip(names, members, strict=True):
                 for suffix, f in list(zip(suffixes, sources, strict=True))[self._roles]:

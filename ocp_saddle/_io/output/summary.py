@@ -17,10 +17,12 @@ from ..._base.version import __version__
 from ..._discrete.compat.mesh import cell_shape
 from ..._discrete.spaces.pieces import global_size
 from ..solution import Snapshot, Solution
-from .arrays import as_list, choose_names, controls, is_constant
+from .arrays import as_list, choose_names, control_arrays, is_constant
 
 FORMAT_VERSION = 1
 SIGNATURE = b'"format": "ocp-saddle summary"'
+
+_OF_CONSTANT = ("values", "multipliers", "active", "standard_errors")  # the last needs a posterior
 
 
 def summarise(
@@ -55,6 +57,7 @@ def summarise(
         "experiments": result.experiments,
         "experiment": result.experiment,
         "constants": _describe_constants(result, names.controls),
+        "covariance": result.covariance,
         "constraint_values": result.constraint_values,
         "constraint_multipliers": result.constraint_multipliers,
         "notes": result.notes,
@@ -79,7 +82,7 @@ def _describe_constants(result: Solution, names: list[str]) -> list[dict[str, An
     chosen = [i for i, control in enumerate(as_list(result.control)) if is_constant(control)]
 
     def numbers(snapshot: Snapshot) -> dict[int, list[Any]]:
-        return {i: _plain(controls(snapshot)[i]) for i in chosen}
+        return {i: _plain(control_arrays(snapshot)[i]) for i in chosen}
 
     count = 0 if result.times is None else len(result.times)
     varying = [i for i in chosen if count and not result.description.steady[i]]
@@ -87,7 +90,7 @@ def _describe_constants(result: Solution, names: list[str]) -> list[dict[str, An
     entries = []
     for i, last in numbers(result).items():
         columns = zip(*(step[i] for step in steps), strict=True) if i in varying else last
-        entry = dict(zip(("values", "multipliers", "active"), columns, strict=True))
+        entry = dict(zip(_OF_CONSTANT, columns, strict=False))
         entries.append({"name": names[i], "steady": i not in varying} | entry)
     return entries
 

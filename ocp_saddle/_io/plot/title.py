@@ -17,6 +17,8 @@ _MOST_CONSTRAINTS = 3  # more do not fit in a line
 def title(result: Solution, parameters: Mapping[str, Any]) -> str:
     verdict = "converged" if result.converged else "NOT CONVERGED"
     outcome = f"{verdict}: objective {result.objective:.8g}, residual {result.residual:.1e}"
+    if result.status == "acceptable":
+        outcome = f"{result.ending}: objective {result.objective:.8g}"
     if result.is_simulation:
         outcome = "simulation" + f": objective {result.objective:.8g}" * bool(
             len(result.term_values)

@@ -22,8 +22,10 @@ def constant_width(view: View) -> float:
 def draw_constant(axes: Any, view: View) -> None:
     (entries,) = view.samples
     values, places = entries[:, VALUE], np.arange(len(entries))
-    bars = axes.bar(places, np.where(np.isfinite(values), values, 0), _BAR, color=line_colour(0))
-    low, high = limits(np.append(values, 0.0), view.bounds, _REACH)
+    heights, errors = np.where(np.isfinite(values), values, 0), view.errors
+    bars = axes.bar(places, heights, _BAR, color=line_colour(0), yerr=errors, capsize=4)
+    tips = values if errors is None else [values - errors, values + errors]
+    low, high = limits(np.append(tips, 0.0), view.bounds, _REACH)
     for sign, colour in COLOURS.items():
         held = sign * entries[:, ACTIVE] > 0.5
         for place in places[held]:
@@ -34,12 +36,15 @@ def draw_constant(axes: Any, view: View) -> None:
         widths = np.where(held[bounded], 3.0, 1.5)
         axes.hlines(bound[bounded], *ends, colors=colour, linewidths=widths, zorder=3)
     axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
-    axes.set(xlim=(-0.65, len(entries) - 0.35), ylim=padded(low, high, 0.13))
+    room = 0.13 if errors is None else 0.2  # for one line of text, or two
+    axes.set(xlim=(-0.65, len(entries) - 0.35), ylim=padded(low, high, room))
     if len(entries) > _MOST_LABELLED:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
         axes.set_xticks(*((places, view.component_names) if len(entries) > 1 else ([],)))
         texts = [f"{value:.4g}" for value in values]
+        for place, error in enumerate(() if errors is None else errors):
+            texts[place] += f"\n± {error:.2g}" * bool(error)
         axes.bar_label(bars, texts, padding=3, bbox={"color": "white", "alpha": 0.8, "pad": 0.5})
     axes.set_title(literal(view.name))
     axes.yaxis.set_major_formatter("{x:.3g}")  # a common exponent would run into the title

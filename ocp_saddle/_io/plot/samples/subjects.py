@@ -13,6 +13,7 @@ from ...solution import Snapshot, Solution
 # Nodal values are arrays [node, component, column], with these columns.
 VALUE, ACTIVE, LOWER, UPPER = range(4)
 BOUND = {-1: LOWER, 1: UPPER}  # by the sign that the active set has there
+DEVIATION = ": standard deviation"  # follows the control's name
 
 
 class Field:
@@ -27,7 +28,10 @@ class Field:
             self._entries[cell_dofs(nodes), component] = cell_dofs(subspace(space, path))
 
     def read(self, function: Function, active: Function, bounds: Any) -> np.ndarray:
-        return _columns([f.x.array[self._entries] for f in (function, active, *(bounds or ()))])
+        return _columns([self.values(f) for f in (function, active, *(bounds or ()))])
+
+    def values(self, function: Function) -> np.ndarray:
+        return function.x.array[self._entries]
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Subject:
     control: int | None = None  # its place among the controls
     steady: bool = False
     sparse: bool = False
+    is_deviation: bool = False  # it stands for the control's standard deviation
 
     @property
     def first_step(self) -> int:
@@ -48,13 +53,22 @@ class Subject:
         parts = snapshot.state, snapshot.state_active, snapshot.state_bounds
         if self.control is not None:
             parts = _controls(snapshot)[self.control]
+        if self.is_deviation:
+            return self._deviation(snapshot)
         if self.field:
             return self.field.read(*parts)
         return _columns([np.reshape(c.value, (1, -1)) for c in (*parts[:2], *(parts[2] or ()))])
 
+    def _deviation(self, snapshot: Snapshot) -> np.ndarray:
+        """It has no bounds and no active set."""
+        assert snapshot.deviations is not None and self.control is not None
+        std = snapshot.deviations[self.control]
+        values = self.field.values(std) if self.field else np.reshape(std.value, (1, -1))
+        return _columns([values, np.zeros_like(values)])
+
 
 def subjects(result: Solution) -> list[Subject]:
-    """The state's fields, then the controls. Collective."""
+    """The state's fields, then each control with its standard deviation, if any. Collective."""
     about, space, found = result.description, result.state.function_space, []
     for path, name, kind in zip(
         field_paths(space), about.state_names, about.state_kinds, strict=True
@@ -67,7 +81,25 @@ def subjects(result: Solution) -> list[Subject]:
             found += [Subject(*part, index, *flags) for part in parts]
         else:
             found.append(Subject(name, "constant", None, index, *flags))
+        if result.deviations is not None:
+            found += _deviations(result, control, index)
     return found
+
+
+def _deviations(result: Solution, control: Any, index: int) -> list[Subject]:
+    """Those of a vector's components are no direction. A steady Constant has error bars."""
+    name, steady = result.description.control_names[index], result.description.steady[index]
+    parts: list[tuple[str, str, Field | None]] = []
+    if isinstance(control, Function):
+        paths = component_paths(space := control.function_space)
+        for i, path in enumerate(paths):
+            parts.append((name + f"[{i}]" * (len(paths) > 1), "scalar", Field(space, [path])))
+    elif result.times is not None and not steady:
+        parts.append((name, "constant", None))
+    return [
+        Subject(part + DEVIATION, kind, field, index, steady, is_deviation=True)
+        for part, kind, field in parts
+    ]
 
 
 def _parts(space: Any, path: Path, name: str, kind: str) -> list[tuple[str, str, Field]]:

@@ -9,7 +9,7 @@ from ...solution import Snapshot, Solution
 from .bounds import extremes
 from .pieces import boundary_sampler, interval_sampler, skin_sampler
 from .pixels import PIXELS, Raster
-from .subjects import ACTIVE, LOWER, VALUE, Subject, subjects
+from .subjects import ACTIVE, DEVIATION, LOWER, VALUE, Subject, subjects
 from .view import View
 
 
@@ -36,7 +36,7 @@ def views(result: Solution, steps: Sequence[int] = (), pixels: int = PIXELS) -> 
                 survey.record(survey.subject.read(snapshot), count, bounded=n > 0)
     names = [subject.name for subject in found]
     if plain and names[0] == names[1]:  # DOLFINx gives all Functions the same name by default
-        names = ["state", "control"]
+        names = ["state", "control", "control" + DEVIATION][: len(names)]
     sensors = result.description.sensors
     return [survey.view(name, plain, sensors) for survey, name in zip(surveys, names, strict=True)]
 
@@ -63,6 +63,9 @@ class _Survey:
         self._on_boundary = False
         self._frames: list[Any] = []
         self._extremes: list[np.ndarray] = []
+        self._errors = None
+        if result.deviations is not None and subject.control is not None and not subject.field:
+            self._errors = np.ravel(result.deviations[subject.control].value)
 
     def widen(self, nodal: np.ndarray) -> None:
         nodal[..., LOWER:][np.isinf(nodal[..., LOWER:])] = np.nan
@@ -111,6 +114,7 @@ class _Survey:
             is_state=subject.control is None,
             on_boundary=self._on_boundary,
             sparse=subject.sparse,
+            errors=self._errors,
             sensors=sensors
             if subject.control is None and sensors is not None and len(sensors)
             else None,

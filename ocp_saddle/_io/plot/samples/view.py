@@ -19,6 +19,7 @@ class View:
     on_boundary: bool
     sparse: bool
     sensors: np.ndarray | None
+    errors: np.ndarray | None = None  # the standard errors of a Constant's entries
 
     @property
     def samples(self) -> Any:
