@@ -13,12 +13,13 @@ from .._base.parallel import collective_errors, on_any_rank
 from .._discrete.analysis.data import own_values
 from .._discrete.input.unknowns import all_values
 from .._discrete.model.model import Model
-from .._discrete.spaces.values import write
+from .._discrete.spaces.values import owned, write
 from .._pde.failures import InnerFailure, numerical_failures
 from .._plan.reduced import reduced_plan
 from .._problem.facts import facts_of
 from .._reduced.eliminated import Eliminated
 from .._reduced.function import ReducedFunction
+from .data_snapshot import data_snapshot
 from .running.reduced import reduced_start
 from .running.restart import Restart
 from .running.runner import Runner
@@ -36,7 +37,7 @@ class ReducedProblem:
         self._runner, self._statement = runner, runner.statement
         self._comm = runner.statement.unknowns.mesh.comm
         self._scope = Scope()
-        self._data: list[Array] | None = None  # as the model has read them
+        self._data: list[Any] | None = None  # as the model has read them
         with self._working():
             pass
 
@@ -55,13 +56,10 @@ class ReducedProblem:
     @contextmanager
     def _working(self) -> Iterator[None]:
         """With a model of the data as they are now."""
-        data = self._statement.data_values()
-        is_same = self._data is not None and all(
-            np.array_equal(a, b, equal_nan=True) for a, b in zip(data, self._data, strict=True)
-        )
-        if on_any_rank(self._comm, not is_same):
-            self.close()
         with self._runner.present_controls():
+            data = data_snapshot(self._statement)
+            if on_any_rank(self._comm, data != self._data):
+                self.close()
             try:
                 with numerical_failures():
                     if self._data is None:
@@ -71,20 +69,32 @@ class ReducedProblem:
             except InnerFailure as failure:
                 raise Error(f"the reduced problem cannot be evaluated: {failure}") from None
 
+    def _regular_model(self) -> Model:
+        """One whose PDE has a solution for every control."""
+        state = self._statement.state
+        for is_last in (self._statement.forms.linear_pde, True):
+            with Scope() as scope:
+                model = scope.own(Model(self._statement, pin_floating=True))
+                structure = model.structure
+                if not (structure.floating or structure.net_loads):
+                    self._scope.enter_context(scope.pop_all())
+                    return model
+            if is_last:
+                break
+            # A term such as u^3 or u^4 holds the field at any level but that of the first guess.
+            spaces = (space for space in (*structure.pinned, *structure.floating) if space.binds)
+            modes = (mode for space in spaces if not space.is_pressure for mode in space.levels)
+            write(state, sum(modes, owned(state)))
+        raise InputError(
+            "reduced() needs a PDE that has a solution for every control, but here the net source "
+            "of a floating field, or the net inflow of an enclosed flow, need not vanish: add a "
+            "Dirichlet or Robin condition, or an open boundary"
+        )
+
     def _set_up(self) -> None:
-        self._model = model = self._scope.own(Model(self._statement))
+        self._model = model = self._regular_model()
         structure, layout = model.structure, model.control.layout
-        added = len(structure.constraints) - len(self._statement.constraints)
-        if (
-            structure.floating
-            or structure.net_loads
-            or added != len(structure.levels) * model.state.steps
-        ):
-            raise InputError(
-                "reduced() needs a PDE with one solution for every control, but here a field "
-                "floats or a control changes an enclosed flow's net inflow: add a Dirichlet or "
-                "Robin condition, or an open boundary"
-            )
+        self._added = len(structure.constraints) - len(self._statement.constraints)
         count = model.arrangement.control_count
         self._size = layout.offsets[layout.segments(count - 1).stop]
         self._levels = np.zeros(layout.sizes[0], dtype=bool)
@@ -179,7 +189,8 @@ class ReducedProblem:
         f[: self._size] = x
         starts = [(self._start, self._model.state.steps == 1)]
         for start, is_warm in [(last.value.x, True), *starts] if last else starts:
-            self._point = Eliminated.at(self._function, start._replace(f=f), self._levels, is_warm)
+            guess = start._replace(f=f)
+            self._point = Eliminated.at(self._function, guess, self._levels, self._added, is_warm)
             if self._point is not None:
                 return self._point
         raise InnerFailure("no solution of the PDE was found at this x, or J is not finite there")

@@ -1,5 +1,6 @@
 """A user's problem, checked and compiled. It lasts from one solve to the next."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,9 @@ class Statement:
             terms, pde, functionals, unknowns, time, self.dirichlet_controls, formulas
         )
         sources = [source.data.sources for source in map(source_of, conditions) if source]
-        given = terminals([pde, [inputs_of(term) for term, _ in terms], sources, initial])
+        self.bcs, self._terms = conditions, [term for term, _ in terms]
+        bounds = [pair.sources for pair in self.control_bounds]
+        given = terminals([pde, list(map(inputs_of, self._terms)), sources, initial, bounds])
         self._data = [
             x for x in given if not (unknowns.holds(x) or appears_in(unknowns.varying, x))
         ]
@@ -119,9 +122,10 @@ class Statement:
         runs = f"{self.experiment_count} experiment{'s' * (self.experiment_count > 1)}"
         return steps if self.experiments is None else runs + f" of {steps}" * bool(steps)
 
-    def data_values(self) -> list[np.ndarray]:
-        """Copies of what the Functions and Constants hold that are data to objective and PDE."""
-        return [all_values(x).copy() for x in self._data]
+    def data(self) -> list[Any]:
+        """The Functions, Constants and arrays that are data to objective, PDE or control bounds."""
+        inputs = (x for term in self._terms for x in inputs_of(term))
+        return [*self._data, *(x for x in inputs if isinstance(x, Real | np.ndarray))]
 
     def _read_controls(self, given: list[Any], initial: Any) -> None:
         if self.time is None and any(isinstance(entry, Steady) for entry in given):

@@ -68,6 +68,10 @@ class Bounds:
                     source = _flat(source)
                 self._sides.append((part.own, side, SpaceData(source, part.space, name, side)))
 
+    @property
+    def sources(self) -> list[Any]:
+        return [side.sources for _, _, side in self._sides]
+
     def _pair(self, pair: Any) -> Any:
         # Not a table: either its rows or its columns could be the two sides.
         if not isinstance(pair, tuple | list) and is_array(pair) and np.ndim(pair) == 1:
@@ -93,7 +97,7 @@ class Bounds:
     def at_steps(self, clock: Clock, steady: bool) -> tuple[Array, Array]:
         """A row for each step. A control has the tightest bounds of all experiments, and a steady
         one those of all steps."""
-        data = terminals([side.sources for _, _, side in self._sides])
+        data = terminals(self.sources)
         known, rows = {}, []
         for step in range(1, clock.steps + 1):
             clock.set(step)

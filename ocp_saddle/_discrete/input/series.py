@@ -23,7 +23,7 @@ class Series:
     def __init__(self, data: Any, values: Any, grid: Array, mesh: Any) -> None:
         if not isinstance(data, fem.Function | fem.Constant):
             raise InputError(f"a series needs a Function or a Constant, not {describe(data)}")
-        self._data, self._values, self._grid, self._comm = data, values, grid, mesh.comm
+        self._data, self.values, self._grid, self._comm = data, values, grid, mesh.comm
         name = getattr(data, "name", None)
         self.name = f"the series for {repr(name) if name else 'a Constant'}"
         if isinstance(values, ufl.core.expr.Expr | ufl.Form) or not (
@@ -38,7 +38,7 @@ class Series:
 
     def entries(self) -> Iterable[Any]:
         """Lazily, as a callable may return the same Function each time, with new values."""
-        values = self._values
+        values = self.values
         return map(values, self._grid.tolist()) if callable(values) else self._listed()
 
     def table(self, refused: Sequence[Any] = ()) -> Array:
@@ -73,7 +73,7 @@ class Series:
         return f"{count} times t_0, ..., t_{count - 1}"
 
     def _listed(self) -> list[Any]:
-        values, count = self._values, len(self._grid)
+        values, count = self.values, len(self._grid)
         if len(values) != count:
             raise InputError(
                 f"{self.name} has the wrong length: {len(values)} values for the "
