@@ -92,7 +92,7 @@ def test_the_optimum_is_written_even_if_it_has_no_posterior(levels, tmp_path, ca
 
 
 def test_an_acceptable_layout_says_so_with_its_gap(levels, tmp_path, capfd, monkeypatch):
-    monkeypatch.setattr("ocp_saddle._reduced.layout.steps._TRY_WORK", 0)  # as on a large mesh
+    monkeypatch.setattr("ocp_saddle._reduced.layout.steps._TRY_STEPS", -1)  # as on a large mesh
     arguments = ["solve", "heat-sink", "--h", "1/12", "--set", "alpha=1e-8", "--acceptable", "0.3"]
     assert main([*arguments, "--out", "out"]) == 0
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
