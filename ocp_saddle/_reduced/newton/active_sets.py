@@ -61,6 +61,6 @@ def _next_sides(
     missed = np.abs(model.split(at + beyond - reached)[1])
     missed += np.abs(model.changes(beyond[:size])) * (model.split(sides)[1] != 0)
     step_terms = comm.allreduce(np.abs(slope.rows) @ np.abs(solution.d))
-    met = missed <= _MET * slope.constraint_terms + tolerance.rtol**2 * step_terms
+    met = missed <= _MET * slope.constraint_terms + max(tolerance.rtol**2, _MET) * step_terms
     price = np.abs(model.split(pulled)[1]) @ slope.constraint_terms
     return after, bool(met.all() and price <= allowed)
