@@ -74,6 +74,16 @@ def test_row_zero_is_not_used(rows):
         assert problem.simulate().term_values[0] == pytest.approx(expected, rel=1e-9)
 
 
+def test_the_reduced_problem_follows_new_readings():
+    rod = Rod()
+    misfit = ocp.PointMisfit(rod.u, SENSORS, 0.0)
+    problem = heated(rod, lambda c: misfit)
+    with problem.reduced() as reduced:
+        before = reduced.value(reduced.x)
+        misfit.values = READINGS[:4]
+        assert before != reduced.value(reduced.x) == pytest.approx(problem.simulate().objective)
+
+
 def test_a_sensor_with_an_unknown_gain():
     rod = Rod()
 
