@@ -12,6 +12,10 @@ from .separable import Separable
 _FIRST_WIDTH, _WIDTHS, _GROWS, _SHRINKS = 0.5, (1e-6, 10.0), 1.2, 0.7
 _MOVE, _TO_ASYMPTOTE = 0.2, 0.9  # the longest move, as a share of that room and of that distance
 _LEAST_SLOPE = 1e-5  # of the mean: what a node without a slope counts for, so that it stands still
+# A smoothing cost's diagonal is far too stiff for a front that shifts as a whole, and the more so
+# the finer the mesh. It therefore resists only the change from this share of the last step, while
+# the steps go downhill. More moves a front faster, and lets it swing for longer.
+_MOMENTUM = 0.9
 _UNCHANGED = 1e-7  # the relative change of a gradient up to which its constraint is linear
 
 
@@ -26,7 +30,7 @@ class Asymptotes:
         bounds = np.concatenate([function.upper, -function.lower])
         self._signs = np.vstack([np.eye(len(prices)), -np.eye(len(prices))])[np.isfinite(bounds)]
         self._bounds, self._y = bounds[np.isfinite(bounds)], np.maximum(self._signs @ prices, 0.0)
-        self._rows_before = slope.rows
+        self._rows_before, self._goes_down = slope.rows, False
         # A smoothing cost is stiff, and keeps its own curvature in the model.
         cost = slope.cost
         self._cost = cost.model if function.problem.quadratic_objective else None
@@ -50,10 +54,12 @@ class Asymptotes:
             control.volume * self._room,
         )
         move = np.minimum(_TO_ASYMPTOTE * self._width, _MOVE * self._room)
+        D = np.where(self._room > 0, ratio(2 * slopes, self._width) + self._cost_diagonal, 1.0)
+        push = _MOMENTUM * self._goes_down * self._cost_diagonal * self._before
         model = Separable(
             self._comm,
-            g=slope.gradient * (not only_constraints),
-            D=np.where(self._room > 0, ratio(2 * slopes, self._width) + self._cost_diagonal, 1.0),
+            g=(slope.gradient - push) * (not only_constraints),
+            D=D,
             h=h,
             G=G,
             E=ratio(2.0, self._width) * np.abs(G) * (np.abs(self._signs) @ is_curved)[:, None],
@@ -85,7 +91,10 @@ class Asymptotes:
         slope = value and function.slope(value)
         factors = np.where(d * self._before < 0, _SHRINKS, _GROWS) if slope else _SHRINKS**4
         self._width = np.clip(self._width * factors, *(w * self._room for w in _WIDTHS))
+        self._goes_down = False
         if slope is not None:
+            change = slope.value.constraints - start.constraints
+            self._goes_down = slope.value.objective + self.prices @ change < start.objective
             self._before, self._rows_before = d, rows
         if (here := slope or function.slope(start)) is None:
             raise InnerFailure("the PDE has no solution at a design that had one")

@@ -14,9 +14,9 @@ from ..tape import EXACT
 from .asymptotes import Asymptotes
 
 _FIRST_TRY = 1e-2  # the gap at which Newton's method has its first try. Each further one: a tenth
-# What a try may spend once it has met negative curvature, as Hessian products times state unknowns,
-# and in steps. More certifies larger layouts; near most large ones Newton's method only crawls.
-_TRY_WORK, _TRY_STEPS = 1e7, 60
+# Once it has met negative curvature, a try has (_TRY_SIZE / state unknowns)^2 Hessian products, and
+# _TRY_STEPS. More certifies larger layouts; near most large ones Newton's method only crawls.
+_TRY_SIZE, _TRY_STEPS = 160_000, 60
 _ROUGH = 1e-6  # the tolerance of solves by multigrid while the design still moves
 
 
@@ -116,11 +116,10 @@ class LayoutSteps(Scope):
 
     def _mind_budget(self) -> None:
         assert self._newton is not None
-        work = (
-            self._function.products - self._products_before
-        ) * self._function.problem.state.count
+        products = self._function.products - self._products_before
+        most = (_TRY_SIZE / self._function.problem.state.count) ** 2
         if self._newton.met_negative_curvature and (
-            work > _TRY_WORK or self._steps_of_try > _TRY_STEPS
+            products > most or self._steps_of_try > _TRY_STEPS
         ):
             raise _Spent
 

@@ -57,8 +57,10 @@ class DenseBlock:
             self.couplings[k] = np.nan_to_num(row) * ~self.entries
         H, squares = np.nan_to_num(H + H.T) / 2, f[places] ** 2
         own = np.abs(np.diag(H))
-        # A Constant without any effect is measured by the others, each at its own size.
+        # A Constant without any effect is measured by the others: each at its present size, or
+        # in its unit if that gives less, as it does for one that is nearly zero.
         by_others = ratio(np.max(own * squares, initial=0.0) or 1.0, squares)
+        by_others = np.minimum(by_others, np.max(own, initial=0.0) or np.inf)
         self.floor = _NOISE * (own + by_others)
         self.floor[self.floor == 0] = 1.0
         self.diagonal = own + self.floor
