@@ -33,14 +33,17 @@ def cavity():
 
 
 def pumping():
-    """Wells of unknown strength in two experiments, a logger's clock, and a measured total."""
+    """Wells in two experiments, a logger's clock, a measured total, and formulas in a control."""
     domain = interval(4)
     time, runs = ocp.Time(domain, end=1.0, steps=3), ocp.Experiments(domain, 2)
     u, load = ocp.function(domain, "u"), runs.series(ocp.constant(domain, 0.0), [1.0, -2.0])
     k, rates = ocp.constant(domain, 0.0, "k"), ocp.constant(domain, [0.0, 0.0], "rates")
     v, dx = ufl.TestFunction(u.function_space), domain.dx
     return ocp.ControlProblem(
-        objective=[ocp.PointMisfit(k * u, [[0.4]], np.ones((2, 2, 1)), times=[0.2, 0.9])],
+        objective=[
+            ocp.PointMisfit(k * u, [[0.4]], np.ones((2, 2, 1)), times=[0.2, 0.9]),
+            ocp.IntegralMisfit(k * u * dx, 0.5),
+        ],
         pde=[
             ((time.derivative(u) - load) * v + (2 + k) * dot(grad(u), grad(v))) * dx,
             ocp.PointSource(v, [[0.3], [0.8]], rates),
@@ -48,7 +51,8 @@ def pumping():
         state=u,
         control=[time.steady(k), rates],
         time=time,
-        initial=0.5,
+        bcs=[ocp.dirichlet(u, ufl.exp(-k * time.t), domain, "left")],
+        initial=ufl.cos(k * ufl.SpatialCoordinate(domain.mesh)[0]),
         experiments=runs,
     )
 

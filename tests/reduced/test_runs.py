@@ -206,7 +206,7 @@ def test_a_signal_within_a_step_leaves_a_checkpoint(monkeypatch, checkpoint, opt
 
 
 def petsc_objects():
-    """Those that Python can still reach, and that nothing has destroyed."""
+    """Those that nothing has destroyed, and that only the garbage collector would."""
     return sum(isinstance(x, PETSc.Object) and bool(x.handle) for x in gc.get_objects())
 
 
