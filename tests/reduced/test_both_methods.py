@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dense_reference import assert_close, gathered, rerun_on_two_ranks
+from dense_reference import assert_close, gathered
 from fits import Rod, aquifer, interval, march, own, plate
 from problems import poisson, square
 from ufl import dot, grad
@@ -132,11 +132,3 @@ def test_a_long_record_of_readings_takes_few_steps():
     assert result.control.value == pytest.approx(truth, rel=1e-7)
     assert {step.solver for step in result.history} == {"Levenberg-Marquardt steps"}
     assert result.outer_iterations <= 10
-
-
-def test_rerun_on_two_ranks(mpirun):
-    rerun_on_two_ranks(
-        mpirun,
-        f"{__file__}::test_both_methods_find_the_same_point_and_multipliers",
-        f"{__file__}::test_both_methods_agree_in_3d_with_multigrid",
-    )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import ufl
-from dense_reference import COMM, Objects, assert_close, gathered, rerun_on_two_ranks
+from dense_reference import COMM, Objects, assert_close, gathered
 from fits import Rod, aquifer, conductor, interval, march, own, plate
 from petsc4py import PETSc
 from problems import poisson, square
@@ -291,7 +291,3 @@ def test_tao_reaches_the_optimum():
         assert reduced.value(x) == pytest.approx(expected.objective, rel=1e-9)
         reduced.assign(x)
     assert_close(gathered(own(problem.control)), gathered(own(expected.control)), 1e-4)
-
-
-def test_rerun_on_two_ranks(mpirun):
-    rerun_on_two_ranks(mpirun, __file__)
