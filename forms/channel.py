@@ -10,7 +10,7 @@ from ufl import SpatialCoordinate, TestFunctions, div, dot, grad, inner, max_val
 import ocp_saddle as ocp
 from ocp_saddle.geometry import Domain
 
-H = 1 / 24
+H = 1 / 80
 
 
 def build(domain: Domain, alpha: float = 0.1, volume: float = 0.3) -> ocp.ControlProblem:

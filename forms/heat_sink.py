@@ -10,7 +10,7 @@ from ufl import TestFunction, dot, grad
 import ocp_saddle as ocp
 from ocp_saddle.geometry import Domain
 
-H = 1 / 32
+H = 1 / 160
 
 
 def build(domain: Domain, alpha: float = 1e-3, volume: float = 0.4) -> ocp.ControlProblem:

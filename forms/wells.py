@@ -10,7 +10,7 @@ from ufl import TestFunction, dot, exp, grad
 import ocp_saddle as ocp
 from ocp_saddle.geometry import Domain
 
-H = 1 / 64
+H = 1 / 128
 
 
 def head(x: np.ndarray) -> np.ndarray:
