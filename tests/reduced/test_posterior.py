@@ -166,6 +166,22 @@ def test_a_direction_that_nothing_determines_is_named():
         rod.problem([rod.k, rod.c, rod.q]).solve().posterior()
 
 
+@pytest.mark.parametrize(("best", "guess"), [(0.0, 0.0), (1e-13, 0.0), (1.0, 1e-9), (1.0, 1e-20)])
+def test_a_constant_may_be_nearly_zero(best, guess):
+    domain = square(2)
+    u, k = ocp.function(domain, "u"), ocp.constant(domain, [guess, 1.0], "k")
+    v = ufl.TestFunction(u.function_space)
+    result = ocp.ControlProblem(
+        objective=((u - 3) ** 2 + (k[0] - ocp.constant(domain, best)) ** 2) * domain.dx,
+        pde=((u - k[0] - k[1]) * v + dot(grad(u), grad(v))) * domain.dx,
+        state=u,
+        control=k,
+    ).solve(method="reduced")
+    assert result.outer_iterations <= 3 and k.value == pytest.approx([best, 3 - best], abs=1e-9)
+    with result.posterior() as posterior:
+        assert posterior.covariance == pytest.approx(np.array([[0.5, -0.5], [-0.5, 1.0]]))
+
+
 def test_refusals():
     case = poisson(square(6), state_bounds=(None, 0.3))
     with pytest.raises(ocp.InputError, match="active state bound"):
