@@ -15,9 +15,9 @@ from ._marking import Where, marked_cells, marked_facets
 from ._measure import GroupMeasure, flattened
 from ._names import remember
 from ._parts import Cells, Facets
-from ._prolongation import Prolongation
 from ._reference import NODE_COUNTS
-from ._refinement import check_refinement, refine
+from ._refining.prolongation import Prolongation
+from ._refining.refinement import check_refinement, refine
 from ._user_tags import tagged_cells, tagged_facets
 
 _PROLONGATIONS: "WeakKeyDictionary[Domain, Prolongation]" = WeakKeyDictionary()

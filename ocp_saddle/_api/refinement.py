@@ -12,7 +12,7 @@ from .._base.errors import InputError
 from .._discrete.spaces.values import owned, write
 from .._io import checkpoint as _checkpoint
 from ..geometry._domain import Domain, prolong
-from ..geometry._refinement import check_refinement
+from ..geometry._refining.refinement import check_refinement
 from .problem import ControlProblem
 from .result import Result
 from .running.restart import Restart

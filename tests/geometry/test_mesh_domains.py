@@ -17,7 +17,7 @@ from ocp_saddle._base import memory as _memory
 from ocp_saddle._discrete.compat.mesh import cell_nodes
 from ocp_saddle.geometry import Domain, unit_cube, unit_disc, unit_square
 from ocp_saddle.geometry._domain import prolong
-from ocp_saddle.geometry._refinement import check_refinement as check_size
+from ocp_saddle.geometry._refining.refinement import check_refinement as check_size
 
 COMM = MPI.COMM_WORLD
 

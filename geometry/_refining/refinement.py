@@ -15,13 +15,13 @@ from ocp_saddle._base.errors import InputError
 from ocp_saddle._base.parallel import on_any_rank
 from ocp_saddle._discrete.compat import mesh as compat
 
-from ._distribution import MeshArrays, distribute, input_positions
-from ._exchange import Lookup, Route
-from ._memory import check_memory
-from ._parts import Cells, Facets, local_count
-from ._prolongation import Prolongation
-from ._reference import basis_values, lagrange
-from ._subdivision import child_kinds, child_nodes, parent_sides
+from .._distribution import MeshArrays, distribute, input_positions
+from .._exchange import Lookup, Route
+from .._memory import check_memory
+from .._parts import Cells, Facets, local_count
+from .._reference import basis_values, lagrange
+from .prolongation import Prolongation
+from .subdivision import child_kinds, child_nodes, parent_sides
 
 # The most cells on a rank, over the mean. A smaller value repartitions more often, and a larger one
 # leaves ranks idle.

@@ -10,9 +10,9 @@ from ocp_saddle._base.errors import InputError
 from ocp_saddle._discrete.compat.mesh import cell_dofs, cell_shape
 from ocp_saddle._discrete.spaces.pieces import fields
 
-from ._exchange import Lookup
-from ._reference import basis_values
-from ._subdivision import child_vertices, in_parent
+from .._exchange import Lookup
+from .._reference import basis_values
+from .subdivision import child_vertices, in_parent
 
 
 class Prolongation:

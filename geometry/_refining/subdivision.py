@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ._reference import basis_values, facet_vertices, lagrange
+from .._reference import basis_values, facet_vertices, lagrange
 
 # A child's vertex is the midpoint of the two parent vertices that its digits name.
 _TRIANGLE = ["00 01 02", "01 11 12", "02 12 22", "12 02 01"]
