@@ -1,7 +1,7 @@
 """The objective as a function of the controls alone, for the user's own optimiser."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from .data_snapshot import data_snapshot
 from .running.reduced import reduced_start
 from .running.restart import Restart
 from .running.runner import Runner
+from .simulation import simulation_of
 
 
 class ReducedProblem:
@@ -70,21 +71,25 @@ class ReducedProblem:
                 raise Error(f"the reduced problem cannot be evaluated: {failure}") from None
 
     def _regular_model(self) -> Model:
-        """One whose PDE has a solution for every control."""
-        state = self._statement.state
-        for is_last in (self._statement.forms.linear_pde, True):
+        """One whose PDE has a solution for every control.
+
+        A term such as u^3 or u^4 holds a field at any level but zero. So a nonlinear PDE is tried
+        again at its solution, and then beside that.
+        """
+        statement, state = self._statement, self._statement.state
+        for attempt in range(1 if statement.forms.linear_pde else 3):
             with Scope() as scope:
-                model = scope.own(Model(self._statement, pin_floating=True))
+                model = scope.own(Model(statement, pin_floating=True))
                 structure = model.structure
                 if not (structure.floating or structure.net_loads):
                     self._scope.enter_context(scope.pop_all())
                     return model
-            if is_last:
-                break
-            # A term such as u^3 or u^4 holds the field at any level but that of the first guess.
-            spaces = (space for space in (*structure.pinned, *structure.floating) if space.binds)
-            modes = (mode for space in spaces if not space.is_pressure for mode in space.levels)
-            write(state, sum(modes, owned(state)))
+            if attempt == 0 and not statement.forms.linear_pde:
+                with suppress(Error):
+                    write(state, owned(simulation_of(statement, {}, verbose=False).state))
+            else:
+                spaces = (x for x in (*structure.pinned, *structure.floating) if x.binds)
+                write(state, sum((mode for x in spaces for mode in x.levels), owned(state)))
         raise InputError(
             "reduced() needs a PDE that has a solution for every control, but here the net source "
             "of a floating field, or the net inflow of an enclosed flow, need not vanish: add a "

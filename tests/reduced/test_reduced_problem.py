@@ -243,6 +243,15 @@ def test_a_control_that_changes_the_net_source_of_an_insulated_body_is_refused()
         insulated(source=1.0).reduced()
 
 
+def test_a_weak_reaction_holds_the_field_far_from_its_first_guess():
+    problem = insulated(reaction=1e-7, source=1.0)
+    problem.control.x.array[:] = 1.0
+    with problem.reduced() as reduced:
+        simulation = problem.simulate()
+        assert reduced.value(reduced.x) == pytest.approx(simulation.objective, rel=1e-7)
+    assert simulation.sample(problem.state, [0.5]) == pytest.approx(1e7 ** (1 / 3), rel=1e-4)
+
+
 def test_an_objective_without_a_best_level_is_an_error():
     with insulated(tilt=1.0).reduced() as reduced, pytest.raises(ocp.Error, match="no minimum"):
         reduced.value(reduced.x)

@@ -23,6 +23,7 @@ _ATTEMPTS = 4  # at a state of several fields. More only delay the error where t
 # The share of the sources that pinned nodes may take up. More would hide a small net source, and
 # less refuse the error of a quadrature.
 _IMBALANCE = 1e-6
+_LEVELS = 10.0 ** np.arange(-3, 10)  # tried for a floating field, at two residuals each
 _NOTHING = np.zeros(0)
 
 
@@ -132,7 +133,9 @@ class Marcher(Scope):
             )
         u = self._pinned.solve(guess)
         if self._unpinned and not self._model.linear_pde and (u is None or self._loaded(u)):
-            unpinned = self._unpinned.solve(guess if u is None else u)
+            start = guess if u is None else u
+            if (unpinned := self._unpinned.solve(start)) is None:
+                unpinned = self._unpinned.solve(self._past_balance(start))
             u = u if unpinned is None else unpinned
         if u is None:
             raise Error(
@@ -147,6 +150,16 @@ class Marcher(Scope):
             raise Error(f"{name} has no solution. {cause}: balance the data, or add a condition")
         for space in self._spaces:
             u = self._centred(space, u)
+        return u
+
+    def _past_balance(self, u: Array) -> Array:
+        """At the nearest levels where the net loads have changed sign. Near zero, a weak term such
+        as u^4 is too flat for Newton's method."""
+        rows = self._pinned.step.rows
+        for mode in (mode for space in self._model.structure.floating for mode in space.levels):
+            net = total(self._comm, mode * rows(u))
+            trials = (u + sign * level * mode for level in _LEVELS for sign in (1, -1))
+            u = next((x for x in trials if net * total(self._comm, mode * rows(x)) < 0), u)
         return u
 
     def _name(self) -> str:
