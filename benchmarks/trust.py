@@ -8,8 +8,9 @@ WRONG: any other answer called converged, and any `infeasible` or `unbounded`.
 FOREIGN: an exception that is not one of ocp-saddle's, or a warning from NumPy or SciPy.
 
 Seeds from 0 are scalar problems, from 1000 systems, from 2000 in time, from 3000 have further
-terms, and from 4000 are fits of Constants in SI units. The exit status is 1 if one is wrong or
-foreign, or if fewer than 99% pass. Needs `pip install ipyopt`.
+terms, from 4000 are fits of Constants in SI units, and from 5000 are surveys: fits to several
+experiments, with wells, loggers and gauges. The exit status is 1 if one is wrong or foreign, or if
+fewer than 99% pass. Needs `pip install ipyopt`.
 """
 
 import argparse

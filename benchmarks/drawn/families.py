@@ -4,6 +4,7 @@ from .case import Case
 from .composed.case import ComposedCase
 from .fits.case import FitCase
 from .scalar.case import ScalarCase
+from .surveys.case import SurveyCase
 
 FAMILIES: list[tuple[str, type[Case]]] = [  # each has a thousand seeds
     ("scalar", ScalarCase),
@@ -11,11 +12,12 @@ FAMILIES: list[tuple[str, type[Case]]] = [  # each has a thousand seeds
     ("time", ComposedCase),
     ("terms", ComposedCase),
     ("fits", FitCase),
+    ("surveys", SurveyCase),
 ]
 SETS = {
-    "development": ["0-299", "1000-1039", "2000-2039", "3000-3039", "4000-4039"],
+    "development": ["0-299", "1000-1039", "2000-2039", "3000-3039", "4000-4039", "5000-5019"],
     # Kept for a release's figures. A seed that has served to mend the solver is no longer unseen.
-    "unseen": ["300-419", "1040-1079", "2040-2079", "3040-3079", "4040-4099"],
+    "unseen": ["300-419", "1040-1079", "2040-2079", "3040-3079", "4040-4099", "5020-5059"],
 }
 
 

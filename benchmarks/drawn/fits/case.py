@@ -17,10 +17,15 @@ VALUE_TOLERANCE = 1e-5  # of a Constant: readings to 1e-7, through a condition n
 
 class FitCase(Case):
     has_unique_values = True
+    _stated: Any
 
     def __init__(self, seed: int) -> None:
-        self.fit = Fit(seed)
-        self.feasible, self.worth = self.fit.feasible, worth(self.fit)
+        fit = Fit(seed)
+        self._adopt(fit, worth(fit))
+
+    def _adopt(self, fit: Any, worth: float) -> None:
+        """`fit` is a Fit, or has the same arrays and `evaluate`."""
+        self.fit, self.feasible, self.worth = fit, fit.feasible, worth
         self._evaluate = lru_cache(maxsize=4)(self._try)
 
     @staticmethod

@@ -1,7 +1,6 @@
 """Draws a feasible fit from a seed, without calling the solver."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,16 @@ class Evaluation:
     misfit_jacobian: np.ndarray
     constraints: np.ndarray
     constraint_jacobian: np.ndarray
+
+    @classmethod
+    def from_steps(
+        cls, states: np.ndarray, misfits: np.ndarray, constraints: list[np.ndarray]
+    ) -> "Evaluation":
+        """Row i of the misfits, and of each constraint, is from a complex step in x[i]."""
+        values = np.hstack([misfits[:, :0], *constraints])
+        return cls(
+            states, misfits[0].real, misfits.imag.T / STEP, values[0].real, values.imag.T / STEP
+        )
 
 
 class Fit:
@@ -73,14 +82,7 @@ class Fit:
             ]
         )
         measured = [self.simulation.measured(c, states, p) for c in self.structure.constraints]
-        values = np.hstack([batch[:, :0], *measured])
-        return Evaluation(
-            np.real(states)[:, 0],
-            misfits[0].real,
-            misfits.imag.T / STEP,
-            values[0].real,
-            values.imag.T / STEP,
-        )
+        return Evaluation.from_steps(np.real(states)[:, 0], misfits, measured)
 
     def _parameters(self, batch: np.ndarray) -> dict[str, np.ndarray]:
         known = {name: np.full(len(batch), value) for name, value in self.values.items()}
@@ -134,20 +136,22 @@ class Fit:
         return bounds
 
     def _draw_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The constraints' bounds, and how much each changes when all x change by their sizes."""
-        at, structure = self.evaluate(self.feasible), self.structure
-        sizes = np.abs(at.constraint_jacobian) @ np.abs(self.feasible)
-        margins = {
-            "equal": (0.0, 0.0),
-            "between": (-0.005, 0.005),
-            "above": (-0.005, np.inf),
-            "below": (-np.inf, 0.005),
-        }
-        rows: list[Any] = []
-        for name in structure.constraints:
-            rows += [margins["equal"]] * structure.patterns if name == "level" else []
-            rows += [margins[self.kind.sides]] * (name != "level")
-        return at.constraints + sizes * np.reshape(rows, (-1, 2)).T, sizes
+        sides: list[str] = []
+        for name in self.structure.constraints:
+            sides += ["equal"] * self.structure.patterns if name == "level" else [self.kind.sides]
+        return limits(self.evaluate(self.feasible), self.feasible, sides)
+
+
+def limits(at: Evaluation, x: np.ndarray, sides: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Constraints' bounds that x meets, and how much each changes when all x change by |x|."""
+    sizes = np.abs(at.constraint_jacobian) @ np.abs(x)
+    margins = {
+        "equal": (0.0, 0.0),
+        "between": (-0.005, 0.005),
+        "above": (-0.005, np.inf),
+        "below": (-np.inf, 0.005),
+    }
+    return at.constraints + sizes * np.reshape([margins[s] for s in sides], (-1, 2)).T, sizes
 
 
 def units(material: Material) -> dict[str, float]:

@@ -21,8 +21,8 @@ class Elements:
         corners = np.insert(self.x[self.cells], 0, 1.0, axis=2)
         self.volumes = np.abs(np.linalg.det(corners)) / grid.dim  # dim! for dim = 1 and 2
         self.is_far = self.x[self.cells, 0].mean(axis=1) > grid.length / 2
-        self._gradients = np.zeros((len(self.cells), grid.dim, len(self.x)))
-        np.put_along_axis(self._gradients, self.cells[:, None], np.linalg.inv(corners)[:, 1:], 2)
+        self.gradients = np.zeros((len(self.cells), grid.dim, len(self.x)))
+        np.put_along_axis(self.gradients, self.cells[:, None], np.linalg.inv(corners)[:, 1:], 2)
         self.mass = self._mass(self.cells, self.volumes)
         self.far_load = self._mass(self.cells, self.volumes * self.is_far).sum(axis=1)[:, None]
 
@@ -40,11 +40,11 @@ class Elements:
 
     def grad(self, u: np.ndarray) -> np.ndarray:
         """By batch, cell, component and axis."""
-        return np.swapaxes(self._gradients @ u[:, None], 2, 3)
+        return np.swapaxes(self.gradients @ u[:, None], 2, 3)
 
     def against_gradients(self, flux: np.ndarray) -> np.ndarray:
         """The integral of flux . grad(v), for each test function v."""
-        weighted = self.volumes[:, None, None] * self._gradients
+        weighted = self.volumes[:, None, None] * self.gradients
         return np.tensordot(flux, weighted, ([1, 3], [0, 1])).swapaxes(1, 2)
 
     def load(self, face: str) -> np.ndarray:
