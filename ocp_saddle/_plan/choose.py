@@ -123,11 +123,7 @@ def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
         else:
             prices = {Inverses.LUMPED: price} | prices
     routes = (Route(solver, first), *(Route(solver, *rung) for rung in prices.items()))
-    if (
-        facts.bounded_state
-        and matrices.regular
-        and not (settings.is_for_homotopy or has_homotopy_options(facts))
-    ):
+    if matrices.regular and not (settings.is_for_homotopy or has_homotopy_options(facts)):
         routes = _with_cg_on_the_control(routes, facts)
     blames_inverses = facts.bounded_state or not facts.plain_state
     return Ladder(routes, blames_inverses=blames_inverses)
@@ -143,7 +139,7 @@ def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
 
 
 def _with_cg_on_the_control(routes: tuple[Route, ...], facts: Facts) -> tuple[Route, ...]:
-    """For what the reduced method would take but for a state bound, whose nodes add to the rank."""
+    """For what would suit the reduced method, but has a state bound or was given to the homotopy."""
     if not suits_reduction(facts) or is_layout(facts):
         return routes
     if is_dense(facts):

@@ -121,11 +121,11 @@ class _Run(ExitStack):
     def _run(self, name: str, restart: Restart | None) -> Verdict | None:
         settings, state = self._settings, self._model.state
         self._scope.close()
-        has_started = False
+        has_started, pending = False, self._stop_requested  # a closure on self is a cycle
 
         def stop_requested() -> str | None:
             """A signal waits until the method is made, as only a method can give a result."""
-            return self._stop_requested() if has_started else None
+            return pending() if has_started else None
 
         task = Task(self._model, settings, restart, stop_requested, self._provisional)
         self._name, self._method = name, (method := STARTS[name](task, self._scope))

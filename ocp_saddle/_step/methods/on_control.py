@@ -1,5 +1,5 @@
-"""Conjugate gradients on the control, for a state bound beside a smooth prior, sensors or a few
-Constants. P_k has only crude models of these, and the reduced method takes no state bounds."""
+"""Conjugate gradients on the control, for a smooth prior, sensors or a few Constants, of which P_k
+has only crude models. They come here with a state bound, or where the reduced method has failed."""
 
 from dataclasses import replace
 
