@@ -139,7 +139,7 @@ def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
 
 
 def _with_cg_on_the_control(routes: tuple[Route, ...], facts: Facts) -> tuple[Route, ...]:
-    """For what would suit the reduced method, but has a state bound or was given to the homotopy."""
+    """For what would suit the reduced method, but has a state bound or is with the homotopy."""
     if not suits_reduction(facts) or is_layout(facts):
         return routes
     if is_dense(facts):
