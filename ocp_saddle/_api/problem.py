@@ -89,7 +89,8 @@ class ControlProblem:
 
         Keywords:
             method: "auto" (default) decides from the forms; or "homotopy", or "reduced".
-            preconditioner: "pk" (default), "diagonal", or "direct" to factorise each step.
+            preconditioner: "pk", "diagonal", or "direct" to factorise each step. Left out, it is
+                "pk" or, for some problems with bounds, the coupled multigrid cycle.
             rtol: bound on the measured error (1e-8).
             acceptable: the gap at which a layout may end uncertified (1e-2); 0 for never.
             max_outer: the most steps to take (200 for each method, and 1000 for a layout).

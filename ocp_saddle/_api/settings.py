@@ -28,11 +28,11 @@ class Settings(Choices):
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> "Settings":
-        known = [field.name for field in fields(cls)]
+        known = [field.name for field in fields(cls) if field.name != "names_preconditioner"]
         for name in keywords.keys() - known:
             close = difflib.get_close_matches(name, known, n=1) or known
             raise InputError(f"unknown setting {name!r}: use {', '.join(close)}")
-        return cls(**keywords)
+        return cls(**keywords, names_preconditioner="preconditioner" in keywords)
 
     def __post_init__(self) -> None:
         methods = ("auto", *METHODS)

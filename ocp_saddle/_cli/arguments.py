@@ -120,7 +120,7 @@ def _add_problem_options(add: Callable[..., Any]) -> None:
 
 def _add_solver_options(add: Callable[..., Any]) -> None:
     add("--method", choices=["auto", "homotopy", "reduced"], default="auto", help="default: auto")
-    add("--preconditioner", choices=["pk", "diagonal", "direct"], default="pk", help="default: pk")
+    add("--preconditioner", choices=["pk", "diagonal", "direct"], help="default: automatic")
     add("--rtol", type=_number(above=0), help="bound on the relative error")
     add(
         "--acceptable",

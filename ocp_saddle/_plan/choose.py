@@ -22,6 +22,7 @@ _MOST_STEPS, _MOST_LAYOUT_STEPS = 200, 1000
 
 _LEAST_PRICE = 10.0  # in iterations. Less would factorise after one solve that is slow by chance
 _CONTROL_PRICE = 40.0  # that of CG on the control. Less takes it where P_k would have been quicker
+_CYCLE_PRICE = 40.0  # the least of leaving the coupled cycle. Less gives it up for one hard step
 
 
 class BlockOrder(Enum):
@@ -125,6 +126,10 @@ def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
     routes = (Route(solver, first), *(Route(solver, *rung) for rung in prices.items()))
     if matrices.regular and not (settings.is_for_homotopy or has_homotopy_options(facts)):
         routes = _with_cg_on_the_control(routes, facts)
+    if _suits_coupled_cycle(facts, matrices, settings, order):
+        minres, *later = routes
+        price = max(later[0].price, _CYCLE_PRICE) if later else inf
+        routes = (Route(Solver.COUPLED), replace(minres, price=price), *later)
     blames_inverses = facts.bounded_state or not facts.plain_state
     return Ladder(routes, blames_inverses=blames_inverses)
 
@@ -136,6 +141,21 @@ def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
     is_curved_system = facts.size.is_system and matrices.curved
     may_choose = "ksp_type" not in facts.options and order is BlockOrder.ADJOINT_LAST
     return Solver.SIGNED if is_curved_system and may_choose else Solver.MINRES
+
+
+def _suits_coupled_cycle(
+    facts: Facts, matrices: Linearised, settings: Choices, order: BlockOrder
+) -> bool:
+    """Bounds make W or V jump anew at each step. The cycle needs both to act like mass matrices."""
+    if settings.is_for_homotopy or settings.names_preconditioner or has_homotopy_options(facts):
+        return False
+    if any(name.startswith("pc_") for name in facts.options):  # only MINRES reads these
+        return False
+    has_jumps = order is BlockOrder.ADJOINT_LAST and (facts.bounded_control or facts.bounded_state)
+    is_plain = facts.plain_state and facts.plain_control and not suits_reduction(facts)
+    is_stiff = matrices.stiff_control or matrices.stiff_state or facts.forms.coefficient_field
+    is_mass_like = not (is_stiff or facts.sensors)
+    return has_jumps and is_plain and is_mass_like and facts.size.repays_coupled_cycle
 
 
 def _with_cg_on_the_control(routes: tuple[Route, ...], facts: Facts) -> tuple[Route, ...]:

@@ -13,6 +13,7 @@ class Choices:
 
     method: str = "auto"
     preconditioner: str = "pk"
+    names_preconditioner: bool = False  # the keyword was given, if only with its default
     lifted: bool = False
     schur: Mapping[str, Callable[..., Any]] | None = None
 

@@ -21,6 +21,8 @@ _CHEAP = {1: 10**8, 2: 400_000, 3: 20_000}
 _FACTORISED_SYSTEM = {1: 10**8, 2: 600_000, 3: 15_000}
 # In 2D. PETSc's factors have no dense kernels, and beyond this lose more than their solves gain.
 _MOST_WITHOUT_KERNELS = 150_000
+# Up to these the coupled cycle saves no time: factors are cheap, and lumping errs on coarse meshes.
+_TOO_FEW_FOR_CYCLE = {1: 10**8, 2: 2500, 3: 1000}
 _BASIS_ENTRIES = 1e8  # of all vectors of a Krylov basis. More saves restarts, which can stall
 
 
@@ -75,6 +77,10 @@ class Size:
     @property
     def has_cheap_factors(self) -> bool:
         return self.free <= _CHEAP[self.dimension] and self.is_factorisable
+
+    @property
+    def repays_coupled_cycle(self) -> bool:
+        return self.free > _TOO_FEW_FOR_CYCLE[self.dimension]
 
     @property
     def factorisation_cost(self) -> float:

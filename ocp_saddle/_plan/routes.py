@@ -20,6 +20,7 @@ class Solver(Enum):
     MINRES = "MINRES with P_k"
     DIAGONAL = "MINRES with P_D"
     SIGNED = "GMRES with signed P_k"
+    COUPLED = "GMRES with a coupled cycle"
     CONTROL = "CG on the control"
     DIRECT = "direct solves"
 
@@ -85,7 +86,7 @@ class Ladder:
 
     def price(self, convex: bool) -> float:
         """The price of the next route, in iterations of this one."""
-        helps = convex or self.route.nested or self.blames_inverses
+        helps = convex or self.route.nested or self.blames_inverses or self._is_coupled
         return self.routes[1].price if helps and len(self.routes) > 1 else inf
 
     def budget(self, rtol: float, convex: bool, impatient: bool = False) -> Budget:
@@ -105,6 +106,8 @@ class Ladder:
 
     def after_failure(self, convex: bool, impatient: bool = False) -> "Ladder | None":
         """None if there is no remedy."""
+        if self._is_coupled:  # P_k may well succeed, so none of its routes is skipped
+            return None if impatient and convex else self.next()
         is_control_next = self._sturdier and self._sturdier[0].solver is Solver.CONTROL
         if self._may_nest(convex) and not is_control_next:
             return self.nested()
@@ -114,6 +117,10 @@ class Ladder:
         return not (
             convex or self.route.nested or self.route.solver in (Solver.CONTROL, Solver.DIRECT)
         )
+
+    @property
+    def _is_coupled(self) -> bool:
+        return self.route.solver is Solver.COUPLED
 
     @property
     def _sturdier(self) -> tuple[Route, ...]:

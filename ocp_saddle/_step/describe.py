@@ -19,6 +19,12 @@ def describe(plan: StepPlan, derivatives: Linearisation, replaced: Container[str
         lines.append("  where the Hessian is far from convex: CG around solves with a convex model")
     if first.solver in (Solver.CONTROL, Solver.DIRECT):
         return lines
+    if first.solver is Solver.COUPLED:
+        lines += [
+            "The cycle: the control is eliminated, which leaves [[A_u, K^T], [K, -C]]",
+            "  A_u and C are lumped, and the interpolation is that of K",
+            "The blocks of P_k, if MINRES takes over:",
+        ]
     lines.append(f"Block order: {plan.order.value}")
     for name, (exact, approximation) in _blocks(plan, derivatives).items():
         approximation = "the user's own" if name in replaced else approximation

@@ -15,6 +15,7 @@ from .._plan.routes import Budget, Inverses, Ladder, Route, Solver, iterations_w
 from .._problem.derivatives import Linearisation
 from .._problem.scales import Scales
 from .blocks import Damping, StepBlocks
+from .methods.coupled import Coupled
 from .methods.direct import Direct
 from .methods.method import StepMethod
 from .methods.minres import Minres
@@ -22,12 +23,14 @@ from .methods.nested import Nested
 from .methods.on_control import OnControl
 from .methods.signed import Signed
 from .orders.orders import Replacements
+from .schur.pair import Hierarchy
 from .system import Context, StepSystem
 
 _METHODS: dict[Solver, type[StepMethod]] = {
     Solver.MINRES: Minres,
     Solver.DIAGONAL: Minres,
     Solver.SIGNED: Signed,
+    Solver.COUPLED: Coupled,
     Solver.CONTROL: OnControl,
     Solver.DIRECT: Direct,
 }
@@ -48,7 +51,7 @@ class StepSolver(Scope):
     ) -> None:
         super().__init__()
         self.plan, self._ladder = plan, plan.ladder
-        self._context = Context(plan, replacements, stop_requested)
+        self._context = Context(plan, replacements, stop_requested, self.own(Hierarchy()))
         self._scope = Scope()  # of the present system
         self.callback(self.release)
         self._system: StepSystem | None = None
@@ -163,12 +166,18 @@ class StepSolver(Scope):
 
     def _turn_if_slow(self) -> bool:
         if is_slow := self._wasted > self._ladder.price(self._is_convex):
-            self._turn_to(self._ladder.next(), "the solves took longer than a factorisation would")
+            cause = "the solves took longer than a factorisation would"
+            if self.route.solver is Solver.COUPLED:
+                cause = "the coupled cycle was slow"
+            self._turn_to(self._ladder.next(), cause)
         return is_slow
 
     def _turn_to(self, ladder: Ladder, cause: str) -> None:
         self.notes.append(f"{cause}, so from there on {_change(self.route, ladder.route)}")
         self._ladder = ladder
+        if self.route.solver is not Solver.COUPLED:
+            self.release()
+            self._context.hierarchy.close()  # no later route returns to it
         self._rebuild()
 
 

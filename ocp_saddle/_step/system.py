@@ -19,6 +19,7 @@ from .orders.orders import Order, Replacements, StateLast
 from .schur.approximations import SchurApproximations
 from .schur.definite import Effort
 from .schur.matching import LastMatch
+from .schur.pair import Hierarchy
 
 _LEAST_SHARE = 1e-7  # of a solution that each field counts as. More would hide a field's errors
 _STURDY_CHEBYSHEV_ERROR = 1e-3  # beside a factorised operator, whose accuracy is worth matching
@@ -44,6 +45,7 @@ class Context:
     plan: StepPlan
     replacements: Replacements
     stop_requested: Callable[[], str | None]
+    hierarchy: Hierarchy  # of the coupled cycle
     last_match: LastMatch = field(default_factory=LastMatch)
 
 
@@ -73,7 +75,9 @@ class StepSystem:
         """r . S^-1 r: about the least energy of a step that removes the PDE's residual r."""
         blocks = self.order.blocks
         if self._last_inverse is None:
-            schur = SchurApproximations(blocks, False, self._effort, LastMatch())
+            # The coupled cycle matches no N of its own, so the last step's N is this inverse's.
+            last = self.context.last_match if self.route.solver is Solver.COUPLED else LastMatch()
+            schur = SchurApproximations(blocks, False, self._effort, last)
             self._last_inverse = blocks.scope.own(schur.last_inverse())
             self._last_inverse.set_up("adjoint_")
         image = applied(self._last_inverse, residual, blocks.K)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from ._errors import LIBRARY_FAULTS, NOT_CONVERGED
+from ._options import options
 from ._solvers import KspInverse, fixed_iterations, has_package
 
 
@@ -31,6 +32,57 @@ def as_divergence(call: Callable[..., None], *arguments: object) -> None:
         if error.ierr not in LIBRARY_FAULTS:
             raise
         raise PETSc.Error(NOT_CONVERGED) from error
+
+
+def _boomeramg(dimension: int) -> dict[str, object]:
+    settings: dict[str, object] = {}
+    if dimension == 3:
+        # Classical coarsening fills the coarse operators in 3D. With fewer than six
+        # points to interpolate from, a cycle loses accuracy with every level.
+        settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 6}
+    return {"pc_type": "hypre", "pc_hypre_type": "boomeramg"} | {
+        f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()
+    }
+
+
+def _hmg(dimension: int) -> dict[str, object]:
+    """PETSc's cycle on BoomerAMG's hierarchy."""
+    coarsening = {f"hmg_inner_{key}": value for key, value in _boomeramg(dimension).items()}
+    return {"pc_type": "hmg", **coarsening}
+
+
+def _gamg() -> dict[str, object]:
+    # GAMG's default, aggressive coarsening is too inexact to be applied twice in a row.
+    return {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": 0.02}
+
+
+def interpolations(matrix: PETSc.Mat, dimension: int, coarsest: int) -> list[PETSc.Mat]:
+    """Those of the matrix's multigrid, finest first, down to a level of at most `coarsest` rows.
+
+    The caller destroys them.
+    """
+    if matrix.getSize()[0] <= coarsest:
+        return []
+    has_hmg = amg_backend() == "hypre" and _hmg_is_sound(matrix.comm)
+    unused = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "none"}
+    unused |= {"mg_coarse_pc_type": "none"}
+    pc, prefix, found = PETSc.PC().create(matrix.comm), "interpolation_", []
+    try:
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(matrix)
+        with options((_hmg(dimension) if has_hmg else _gamg()) | unused, prefix):
+            pc.setFromOptions()
+            as_divergence(pc.setUp)
+        for level in range(pc.getMGLevels() - 1, 0, -1):
+            P = pc.getMGInterpolation(level)
+            rows, columns = P.getSize()
+            if rows <= coarsest or columns == 0:
+                P.destroy()
+                break
+            found.append(P)
+    finally:
+        pc.destroy()
+    return found
 
 
 class AMG(KspInverse):
@@ -64,22 +116,11 @@ class AMG(KspInverse):
 
     def _defaults(self) -> dict[str, object]:
         if amg_backend() == "gamg" or not (self._symmetric or _hmg_is_sound(self._matrix.comm)):
-            return self._iteration | self._gamg() | self._petsc_smoother()
+            return self._iteration | _gamg() | self._petsc_smoother()
         if self._symmetric:
-            return {"ksp_type": "preonly"} | self._boomeramg() | self._hypre_cycle()
+            return {"ksp_type": "preonly"} | _boomeramg(self._dimension) | self._hypre_cycle()
         # BoomerAMG cannot transpose its cycle, so PETSc cycles on its hierarchy.
-        coarsening = {f"hmg_inner_{key}": value for key, value in self._boomeramg().items()}
-        return self._iteration | {"pc_type": "hmg"} | coarsening | self._petsc_smoother()
-
-    def _boomeramg(self) -> dict[str, object]:
-        settings: dict[str, object] = {}
-        if self._dimension == 3:
-            # Classical coarsening fills the coarse operators in 3D. With fewer than six
-            # points to interpolate from, a cycle loses accuracy with every level.
-            settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 6}
-        return {"pc_type": "hypre", "pc_hypre_type": "boomeramg"} | {
-            f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()
-        }
+        return self._iteration | _hmg(self._dimension) | self._petsc_smoother()
 
     def _hypre_cycle(self) -> dict[str, object]:
         return {
@@ -87,14 +128,6 @@ class AMG(KspInverse):
             "pc_hypre_boomeramg_tol": 0.0,
             "pc_hypre_boomeramg_no_CF": True,  # one pass over the rows in place of two
             "pc_hypre_boomeramg_grid_sweeps_all": self._sweeps,
-        }
-
-    def _gamg(self) -> dict[str, object]:
-        # GAMG's default, aggressive coarsening is too inexact to be applied twice in a row.
-        return {
-            "pc_type": "gamg",
-            "pc_gamg_aggressive_coarsening": 0,
-            "pc_gamg_threshold": 0.02,
         }
 
     def _petsc_smoother(self) -> dict[str, object]:

@@ -101,7 +101,9 @@ def test_the_solver_follows_the_problem_and_the_settings():
 
 
 @pytest.mark.parametrize("convex", [True, False])
-@pytest.mark.parametrize("facts", [{}, flow(), {"steps": 9}, {"size": size(10**7)}])
+@pytest.mark.parametrize(
+    "facts", [{}, flow(), {"steps": 9}, {"size": size(10**7)}, {"bounded_control": True}]
+)
 def test_failures_end_and_only_the_last_route_may_fall_short(facts, convex):
     ladder, budgets = steps(**facts, linear_quadratic=convex).ladder, []
     while ladder is not None and len(budgets) < 10:
@@ -114,3 +116,35 @@ def test_failures_end_and_only_the_last_route_may_fall_short(facts, convex):
 
 def test_a_caller_with_an_easier_step_gets_no_costlier_route():
     assert steps(PAPER).ladder.after_failure(convex=True, impatient=True) is None
+
+
+@pytest.mark.parametrize("bound", ["bounded_control", "bounded_state"])
+@pytest.mark.parametrize("large", [size(), size(10**6, 3)])
+@pytest.mark.parametrize("convex", [True, False])
+def test_bounds_get_the_coupled_cycle_and_then_all_routes_of_pk(bound, large, convex):
+    facts = {bound: True, "size": large}
+    ladder, of_pk = (
+        steps(**facts).ladder,
+        steps(None, {"names_preconditioner": True}, **facts).ladder,
+    )
+    assert ladder.route.solver is Solver.COUPLED
+    assert of_pk.route.solver is Solver.MINRES
+    later = ladder.after_failure(convex).routes
+    assert [route.name for route in later] == [route.name for route in of_pk.routes]
+
+
+@pytest.mark.parametrize(
+    "facts",
+    [
+        {"bounded_control": False},
+        {"size": size(500)},
+        {"size": size(10**5, 1)},
+        {"steps": 20, "plain_state": False},
+        {"matrices": Linearised(stiff_control=True)},
+        {"choices": {"schur": {"adjoint": print}}},
+        *({"options": {name: "x"}} for name in ("ksp_type", "pc_type", "adjoint_pc_type")),
+        flow(),
+    ],
+)
+def test_what_keeps_minres(facts):
+    assert steps(**{"bounded_control": True} | facts).ladder.route.solver is Solver.MINRES

@@ -50,7 +50,7 @@ def test_most_steps_match_without_a_hierarchy_of_their_own():
         Riccati, "_picard_step", autospec=True, side_effect=Riccati._picard_step
     )
     with fresh_start as picard_step:
-        result = build(square(128), KINDS["control bounds"], 1e-8).solve()
+        result = build(square(128), KINDS["control bounds"], 1e-8).solve(preconditioner="pk")
     assert 1 <= picard_step.call_count <= result.outer_iterations / 3
     assert np.mean(result.inner_iterations) <= 12
 

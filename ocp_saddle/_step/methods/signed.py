@@ -10,66 +10,24 @@ has the PDE's own rows on those waves, and so it is near to the matrix however w
 """
 
 import numpy as np
-from petsc4py import PETSc
 
 from ... import linalg
-from ..._base.algebra import EPSILON, Array, log_stage, times, total
-from ..._pde.failures import InnerFailure, Interrupted
-from ..._pde.krylov import Krylov
+from ..._base.algebra import Array
 from ..._pde.on_arrays import applied
-from ..._plan.routes import Budget
-from ...linalg._options import options
-from ..system import StepSystem
-from .method import WholeSystemMethod, believed_error
-
-_PREFIX = "signed_"
-_REPORTS = ("ksp_view", "ksp_monitor", "ksp_converged_reason")  # heeded without the prefix too
+from .gmres import Gmres
 
 
-class Signed(WholeSystemMethod):
-    """For the order ((f, u), p). It is preconditioned from the left, in the system's units."""
+class Signed(Gmres):
+    prefix = "signed_"
 
-    def __init__(self, system: StepSystem) -> None:
-        super().__init__(system)
-        with log_stage("preconditioner"):
-            self._matrix, (first, last) = system.order.matrix(), system.inverses()
-            # The factor sqrt 2 of P_k's last inverse centres eigenvalues that do not occur here.
-            signed = [first, linalg.Scaled(-np.sqrt(0.5), last)]
-            self._pc = self.own(linalg.minres(self._matrix, signed)).getPC()
-        self._reports = {k: v for k, v in PETSc.Options().getAll().items() if k in _REPORTS}
-        with options(self._reports, _PREFIX):
-            sizes, comm = self._matrix.getSizes()[0], self._matrix.comm
-            self._gmres = self.own(Krylov(self._times, sizes, comm, _PREFIX))
+    def _set_up(self) -> None:
+        first, last = self.system.inverses()
+        # The factor sqrt 2 of P_k's last inverse centres eigenvalues that do not occur here.
+        signed = [first, linalg.Scaled(-np.sqrt(0.5), last)]
+        self._pc = self.own(linalg.minres(self._matrix, signed)).getPC()
 
-    def _times(self, x: Array) -> Array:
-        if signal := self.system.context.stop_requested():
-            raise Interrupted(signal)
-        return self._preconditioned(times(self._matrix, self.system.units * x))
+    def _inverse(self, load: Array) -> Array:
+        return applied(self._pc, load, self._matrix)
 
-    def _preconditioned(self, load: Array) -> Array:
-        return applied(self._pc, load, self._matrix) / self.system.units
-
-    def _solve(self, rhs: Array, rtol: float, budget: Budget) -> Array:
-        """Until the true residual bears the preconditioned one out."""
-        database, gmres = PETSc.Options(), self._gmres
-        rtol = database.getReal("ksp_rtol", rtol)
-        most = database.getInt("ksp_max_it", budget.iterations)
-        believed, solution, defect, error = believed_error(rtol), 0 * rhs, rhs, np.inf
-        while (left := most - self.iterations[-1]) > 0:
-            with log_stage("linear solve"):
-                solution += self.system.units * gmres.solve(
-                    self._preconditioned(defect), rtol, left
-                )
-            self.iterations[-1] += max(gmres.iterations, 1)
-            if "ksp_view" in self._reports:
-                self._pc.view()  # GMRES sees only the product of preconditioner and matrix
-            if total(self._matrix.comm.tompi4py(), ~np.isfinite(solution)):
-                raise InnerFailure("GMRES broke down")
-            defect = rhs - times(self._matrix, solution)
-            error = self.system.backward_error(defect, solution, rhs)
-            if error <= believed and gmres.converged:
-                return solution
-            rtol = float(np.clip(believed / (error or 1.0), EPSILON, 0.3))
-        if error <= budget.usable_error:
-            return solution
-        raise InnerFailure(f"GMRES stopped after {self.iterations[-1]} iterations")
+    def _view(self) -> None:
+        self._pc.view()

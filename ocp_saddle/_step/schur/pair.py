@@ -1,0 +1,168 @@
+"""One multigrid cycle on state and adjoint together, for the matrix [[W, K^T], [K, -C]].
+
+W and C are diagonal, and may jump by any factor, because the smoother solves the 2 x 2 block of
+each node. The interpolation comes from K alone, so a new step needs no new coarsening.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..._base.algebra import (
+    Array,
+    Scope,
+    add_diagonal,
+    from_csr,
+    image_of,
+    map_entries,
+    ratio,
+    times,
+    to_csr,
+    transposed,
+)
+from ..._problem.derivatives import Linearisation
+from ...linalg._amg import interpolations
+from ...linalg._options import options
+
+PREFIX = "coupled_"
+_COARSEST = 200  # nodes of a level that is not coarsened. More saves levels, and costs factors
+# Nodes of a last level that is factorised. Coarsening stops earlier only where K ties no nodes
+# together, and smoothing is then enough.
+_MOST_FACTORISED = 3000
+_FITTING_ROUNDS = 5  # for a coarse level's constant. More are truer, at two products each
+
+
+def _doubled(matrix: PETSc.Mat) -> list[tuple[int, int]]:
+    """Its sizes, with two unknowns for each node."""
+    return [(2 * own, 2 * everywhere) for own, everywhere in matrix.getSizes()]
+
+
+class _Transfer(Scope):
+    """Between a level and the next coarser one. `constant` stands for u = 1 on the finer."""
+
+    def __init__(self, P: PETSc.Mat, constant: Array) -> None:
+        super().__init__()
+        self.P, self._weights = P, self.own(map_entries(np.abs, P))
+        # GAMG normalises the columns of P, so its coarse constant is not a vector of ones.
+        wanted, coarse = self._restricted(constant), np.ones(P.getLocalSize()[1])
+        for _ in range(_FITTING_ROUNDS):
+            coarse *= ratio(wanted, self._restricted(times(self._weights, coarse)))
+        self.constant = np.where(coarse > 0, coarse, 1.0)
+        self._interpolated = times(self._weights, self.constant)
+        both = sparse.kron(to_csr(P), sparse.identity(2), "csr")
+        self.of_pairs = self.own(from_csr(both, _doubled(P), P.comm))
+
+    def _restricted(self, values: Array) -> Array:
+        return times(self._weights, values, transpose=True)
+
+    def lumped(self, diagonal: Array) -> Array:
+        """The diagonal matrix that acts on constants as P^T diag(diagonal) P does."""
+        return self._restricted(diagonal * self._interpolated) / self.constant
+
+
+class _Level:
+    """The entries of K and K^T on one level, in one pattern that holds the diagonal."""
+
+    def __init__(self, K: PETSc.Mat) -> None:
+        with Scope() as scope:
+            # K is the real part and K^T the imaginary one, so the sum joins their patterns.
+            both = (to_csr(K) + 1j * to_csr(scope.own(transposed(K)))).tocoo()
+        own, first = np.arange(both.shape[0]), K.getOwnershipRange()[0]
+        places = np.r_[both.row, own], np.r_[both.col, own + first]
+        rows = sparse.csr_matrix((np.r_[both.data, np.zeros(len(own))], places), both.shape)
+        self._pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+        self._entries, self._sizes, self._comm = rows.data, _doubled(K), K.comm
+        self._diagonal = np.flatnonzero(
+            rows.indices == np.repeat(own + first, np.diff(rows.indptr))
+        )
+
+    def paired(self, W: Array, C: Array) -> PETSc.Mat:
+        """[[W, K^T], [K, -C]] node by node, in blocks of two.
+
+        A new matrix, as PETSc 3.25's SOR keeps a block matrix's old diagonal after a change.
+        """
+        blocks = np.zeros((len(self._entries), 2, 2))
+        blocks[:, 1, 0], blocks[:, 0, 1] = self._entries.real, self._entries.imag
+        blocks[self._diagonal, 0, 0], blocks[self._diagonal, 1, 1] = W, -C
+        csr = (*self._pattern, blocks.ravel())
+        return PETSc.Mat().createBAIJ(self._sizes, 2, csr=csr, comm=self._comm)
+
+
+class Hierarchy(Scope):
+    """What all steps on one mesh share. It keeps the interpolation of the first K."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.transfers: list[_Transfer] = []
+        self.levels: list[_Level] = []  # finest first
+        self._K: PETSc.Mat | None = None
+        self.callback(self.levels.clear)
+
+    def follow(self, derivatives: Linearisation) -> None:
+        if (K := derivatives.K) is self._K:
+            return
+        if not self.levels:
+            self.transfers = self._coarsened(derivatives)
+        self.levels[:], coarse = [_Level(K)], K
+        with Scope() as scope:
+            for transfer in self.transfers:
+                coarse = scope.own(coarse.ptap(transfer.P))
+                self.levels.append(_Level(coarse))
+        self._K = K
+
+    def _coarsened(self, derivatives: Linearisation) -> list[_Transfer]:
+        state, transfers = derivatives.state, []
+        with Scope() as scope:
+            K = scope.own(derivatives.K.copy())
+            K.scale(derivatives.K_sign)
+            add_diagonal(K, ~state.free * state.typical(derivatives.K_diagonal))
+            found = [self.own(P) for P in interpolations(K, state.dimension, _COARSEST)]
+        constant = np.ones(len(state.free))
+        for P in found:
+            transfers.append(self.own(_Transfer(P, constant)))
+            constant = transfers[-1].constant
+        return transfers
+
+
+class PairCycle:
+    """The cycle of one step. W and C must be positive at the Dirichlet nodes, where K is zero."""
+
+    def __init__(self, scope: Scope, hierarchy: Hierarchy, W: Array, C: Array) -> None:
+        self._levels, transfers = [], hierarchy.transfers
+        for level, transfer in zip(hierarchy.levels, [None, *transfers], strict=True):
+            if transfer is not None:
+                W, C = transfer.lumped(W), transfer.lumped(C)
+            self._levels.append(scope.own(level.paired(W, C)))
+        self._pc = pc = scope.own(PETSc.PC().create(self._levels[0].comm))
+        pc.setOptionsPrefix(PREFIX)
+        pc.setOperators(self._levels[0])
+        pc.setType(PETSc.PC.Type.MG)
+        pc.setMGLevels(len(self._levels))
+        for number, matrix in enumerate(reversed(self._levels)):  # PETSc counts from the coarsest
+            scope.own(pc.getMGSmoother(number)).setOperators(matrix)
+            if number:
+                pc.setMGInterpolation(number, transfers[-number].of_pairs)
+        with options(self._defaults(), PREFIX):
+            pc.setFromOptions()
+            pc.setUp()
+
+    def solve(self, on_u: Array, on_p: Array) -> tuple[Array, Array]:
+        """State and adjoint, for the loads on their rows."""
+        finest, loads = self._levels[0], np.column_stack([on_u, on_p]).ravel()
+        both = image_of(self._pc.apply, loads, finest.getSizes(), finest.comm)
+        return both[0::2], both[1::2]
+
+    def view(self) -> None:
+        self._pc.view()
+
+    def _defaults(self) -> dict[str, object]:
+        smoother: dict[str, object] = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+        last, coarsest = smoother, self._levels[-1]
+        if coarsest.getSize()[0] <= 2 * _MOST_FACTORISED:
+            factors: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+            if coarsest.comm.size > 1:
+                factors = {f"redundant_{k}": v for k, v in factors.items()}
+            last = {"ksp_type": "preonly", "pc_type": "redundant"} | factors
+        # PETSc names a lone level as it does a smoother.
+        named = {"mg_levels_": smoother if len(self._levels) > 1 else last, "mg_coarse_": last}
+        return {start + k: v for start, entries in named.items() for k, v in entries.items()}
