@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from .algebra import Array
+from .algebra import Array, summed
 
 
 class Modes:
@@ -34,7 +34,7 @@ class Modes:
     def _without(self, values: Array, steps: int, measures: Array, parts: Array) -> Array:
         values, size = values.copy(), parts.shape[1]
         rows = values[: steps * size].reshape(steps, size)
-        rows -= self._comm.allreduce(rows @ measures.T) @ parts
+        rows -= summed(self._comm, rows @ measures.T) @ parts
         return values
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.algebra import EPSILON, Array, dot, ratio
+from .._base.algebra import EPSILON, Array, dot, ratio, summed
 from .._base.fields import Nodes
 from .._pde.failures import InnerFailure
 from .._plan.limits import most_vectors
@@ -88,7 +88,7 @@ class System:
         self._prices, self._kept = np.empty((most, len(self._C))), 0
 
     def _sum(self, values: Array) -> Array:
-        return self._comm.allreduce(values) if self._comm.size > 1 and values.size else values
+        return summed(self._comm, values) if self._comm.size > 1 and values.size else values
 
     def solve(self, load: Array, target: Array, start: Solution, tolerance: Tolerance) -> Solution:
         """The entries that are held keep the values of `start`."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ... import linalg
-from ..._base.algebra import Array, dot
+from ..._base.algebra import Array, dot, summed
 from ..._base.fields import Nodes
 from ..._pde.on_arrays import OnArrays, applied_to
 
@@ -34,7 +34,7 @@ class _Corrected(OnArrays):
 
     def solve(self, load: Array, transpose: bool) -> Array:
         assert self._vectors is not None
-        amounts = self._weights * self._state.comm.allreduce(self._vectors @ load)
+        amounts = self._weights * summed(self._state.comm, self._vectors @ load)
         return self._inner(load) + amounts @ self._vectors
 
 
@@ -50,7 +50,7 @@ class WithConstants(_Corrected):
         if self._vectors is None:
             U = self._columns()
             images = np.array([self._inner(column) for column in U])
-            gram = self._state.comm.allreduce(U @ images.T)
+            gram = summed(self._state.comm, U @ images.T)
             values, vectors = np.linalg.eigh((gram + gram.T) / 2)
             values = np.maximum(values, 0.0)
             self._vectors = vectors.T @ images
@@ -78,7 +78,7 @@ class WithConstraints(_Corrected):
             Z[:, -count:] = np.eye(count)
         for z, image in zip(Z, images, strict=True):
             image[:] = self._lower_energy(z)
-        gram = state.comm.allreduce(Z @ images.T)
+        gram = summed(state.comm, Z @ images.T)
         units = np.abs(np.diag(gram)) ** -0.5
         values, vectors = np.linalg.eigh(units[:, None] * (gram + gram.T) / 2 * units)
         self._vectors = (vectors.T * units) @ Z
