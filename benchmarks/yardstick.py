@@ -102,7 +102,7 @@ def main() -> None:
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}")
     print(f"One core, on {hardware()}. Steps and iterations are those on the finest mesh.")
-    header = ["problem", "nodes", "steps", "MINRES", "run, s", "Poisson, s", "Poisson solves"]
+    header = ["problem", "nodes", "steps", "iterations", "run, s", "Poisson, s", "Poisson solves"]
     print_table(header, (row(name, arguments.coarser) for name in arguments.cases or CASES))
 
 

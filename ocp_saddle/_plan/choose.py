@@ -159,14 +159,15 @@ def _suits_coupled_cycle(
 
 
 def _with_cg_on_the_control(routes: tuple[Route, ...], facts: Facts) -> tuple[Route, ...]:
-    """For what would suit the reduced method, but has a state bound or is with the homotopy."""
-    if not suits_reduction(facts) or is_layout(facts):
+    """Early for what would suit the reduced method. Otherwise it is the first remedy of a failure,
+    wherever P_k rests on a model of the Hessian or of a system."""
+    if suits_reduction(facts) and not is_layout(facts):
+        if is_dense(facts):
+            return Route(Solver.CONTROL), *routes
+        later = (replace(route, price=inf) for route in routes[1:])
+        return routes[0], Route(Solver.CONTROL, price=_CONTROL_PRICE), *later
+    is_plain = facts.plain_state and facts.plain_control
+    if is_plain and (facts.linear_quadratic or not facts.size.is_factorisable):
         return routes
-    if is_dense(facts):
-        return Route(Solver.CONTROL), *routes
-    first, *later = routes
-    return (
-        first,
-        Route(Solver.CONTROL, price=_CONTROL_PRICE),
-        *(replace(r, price=inf) for r in later),
-    )
+    place = 1 + sum(route.price < inf for route in routes[1:])
+    return *routes[:place], Route(Solver.CONTROL, price=inf), *routes[place:]

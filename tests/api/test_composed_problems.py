@@ -15,6 +15,7 @@ SEEDS = {
     "a sliding lid, which moves no mass": 1012,
     "heaters and a film coefficient": 1023,
     "Crank-Nicolson from a sought initial value": 2022,
+    "a state bound in time, at which MINRES fails": 2050,
     "sensors, sparsity and a budget in time": 3021,
     "a prior and a state bound in 3D": 3013,
 }

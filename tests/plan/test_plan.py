@@ -30,7 +30,7 @@ def steps(matrices=None, choices=None, **facts):
 
 
 def inverses(planned):
-    return [route.inverses for route in planned.ladder.routes]
+    return [route.inverses for route in planned.ladder.routes if route.solver is not Solver.CONTROL]
 
 
 def test_the_method_is_chosen_before_any_matrix_is_known():

@@ -1,5 +1,5 @@
 """Conjugate gradients on the control, for a smooth prior, sensors or a few Constants, of which P_k
-has only crude models. They come here with a state bound, or where the reduced method has failed."""
+has only crude models. They also are the first remedy where P_k fails on a system or in time."""
 
 from dataclasses import replace
 
