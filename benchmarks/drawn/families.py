@@ -15,9 +15,9 @@ FAMILIES: list[tuple[str, type[Case]]] = [  # each has a thousand seeds
     ("surveys", SurveyCase),
 ]
 SETS = {
-    "development": ["0-299", "1000-1039", "2000-2039", "3000-3039", "4000-4039", "5000-5019"],
+    "development": ["0-299", "1000-1039", "2000-2079", "3000-3039", "4000-4039", "5000-5059"],
     # Kept for a release's figures. A seed that has served to mend the solver is no longer unseen.
-    "unseen": ["300-419", "1040-1079", "2080-2119", "3040-3079", "4040-4099", "5020-5059"],
+    "unseen": ["300-419", "1040-1079", "2080-2119", "3040-3079", "4040-4099", "5060-5099"],
 }
 
 

@@ -132,3 +132,16 @@ def test_a_long_record_of_readings_takes_few_steps():
     assert result.control.value == pytest.approx(truth, rel=1e-7)
     assert {step.solver for step in result.history} == {"Levenberg-Marquardt steps"}
     assert result.outer_iterations <= 10
+
+
+@pytest.mark.parametrize("amplitude", [0.0, 1.0])
+def test_a_rate_far_below_one_is_not_taken_to_have_no_effect(amplitude):
+    domain = ocp.geometry.unit_interval(1 / 4)
+    u, k = ocp.function(domain, "u"), ocp.constant(domain, [amplitude, 1e-6], "k")
+    v, (x,) = ufl.TestFunction(u.function_space), ufl.SpatialCoordinate(domain.mesh)
+    dx = domain.dx(degree=2)
+    pde = (u - k[0] * ufl.exp(-k[1] * 1e6 * (1 + x))) * v * dx
+    first, k.value = k.value.copy(), [2.0, 1.5e-6]
+    measured, k.value = ocp.simulate(pde, u).state, first
+    ocp.ControlProblem(objective=(u - measured) ** 2 * dx, pde=pde, state=u, control=k).solve()
+    assert k.value == pytest.approx([2.0, 1.5e-6], rel=1e-6)

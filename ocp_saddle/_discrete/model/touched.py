@@ -1,8 +1,10 @@
 """The control nodes that matter: at a random point, the problem changes with them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..._base.algebra import Array, largest, times
+from ..._base.algebra import Array, largest, times, total
 from ..._base.fields import MASSLESS, Fields
 from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
@@ -11,9 +13,16 @@ from ..forms.statement import Statement
 from ..spaces.pieces import global_entries
 from .arrangement import ADJOINT, Arrangement
 
-# The range of the random step, relative to 1 + |x|, from the first guess to a point where no
+# The range of the random step, relative to a size, from the first guess to a point where no
 # derivative vanishes by chance. Longer steps may leave the range in which the forms are defined.
 _PROBE_STEP = (0.01, 0.1)
+# The sizes of a control x. The later ones serve where 1 is so large in the user's units that a
+# function such as exp(-rate t) underflows.
+_SIZES: tuple[Callable[[Array], Array], ...] = (
+    lambda x: 1 + np.abs(x),
+    lambda x: np.abs(x) + (x == 0),
+    np.abs,
+)
 # A derivative below this share of the largest is rounding. A larger value would freeze control
 # nodes that have little effect; a smaller one would free some that have none.
 _ROUNDING = 1e-12
@@ -28,12 +37,30 @@ def touched(
     masses: list[Array],
 ) -> Array:
     """`masses` has the diagonal of each part's mass matrix. Twins are left out."""
-    layout, comm = arrangement.control, at.comm
-    gradients = _gradients(statement, at, data, structure, arrangement)
-    result = np.zeros(layout.sizes[0], dtype=bool)
+    result = np.zeros(arrangement.control.sizes[0], dtype=bool)
+    for size in _SIZES:
+        gradients = _gradients(statement, at, data, structure, arrangement, size)
+        found, has_mass = _shown_by(gradients, statement, data, structure, arrangement, masses)
+        result |= found
+        if total(at.comm, has_mass & ~result) == 0:
+            break
+    return result
+
+
+def _shown_by(
+    gradients: list[Array],
+    statement: Statement,
+    data: Data,
+    structure: Structure,
+    arrangement: Arrangement,
+    masses: list[Array],
+) -> tuple[Array, Array]:
+    """The nodes that matter, and those that have mass."""
+    layout, comm = arrangement.control, statement.unknowns.mesh.comm
+    result, with_mass = np.zeros((2, layout.sizes[0]), dtype=bool)
     for index in range(len(arrangement.units.controls)):
         has_mass = masses[index] > MASSLESS * largest(comm, masses[index])
-        own = layout.by_step(result, index)
+        own, layout.by_step(with_mass, index)[:] = layout.by_step(result, index), has_mass
         # With a kink, a derivative that is zero here need not be zero elsewhere.
         own |= has_mass & (not statement.forms.smooth)
         own |= data.prices[index] > 0 if index in data.prices else False
@@ -48,11 +75,16 @@ def touched(
             if not layout.parts[index].numbers:
                 numbers = global_entries(statement.unknowns.controls[index].space)[: own.shape[1]]
             own |= np.isin(numbers, read)
-    return result
+    return result, with_mass
 
 
 def _gradients(
-    statement: Statement, at: Assembler, data: Data, structure: Structure, arrangement: Arrangement
+    statement: Statement,
+    at: Assembler,
+    data: Data,
+    structure: Structure,
+    arrangement: Arrangement,
+    size: Callable[[Array], Array],
 ) -> list[Array]:
     """By the controls: of the objective, the PDE and each constraint."""
     rng, forms = np.random.default_rng(at.comm.rank), statement.forms
@@ -61,7 +93,10 @@ def _gradients(
         arrangement.joined_state(data.state),
         arrangement.joined_state(data.adjoint, ADJOINT),
     )
-    probe = Fields(*(x + (1 + np.abs(x)) * rng.uniform(*_PROBE_STEP, x.shape) for x in guess))
+    sizes = size(guess[0]), *map(_SIZES[0], guess[1:])
+    probe = Fields(
+        *(x + s * rng.uniform(*_PROBE_STEP, x.shape) for x, s in zip(guess, sizes, strict=True))
+    )
     functionals = [forms.objective, *(c.functional for c in structure.constraints)]
     gradients = [arrangement.zeros() for _ in range(len(functionals) + 1)]
     for step in arrangement.visit(probe):
