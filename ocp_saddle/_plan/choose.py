@@ -162,7 +162,7 @@ def _with_cg_on_the_control(routes: tuple[Route, ...], facts: Facts) -> tuple[Ro
     """Early for what would suit the reduced method. Otherwise it is the first remedy of a failure,
     wherever P_k rests on a model of the Hessian or of a system."""
     if suits_reduction(facts) and not is_layout(facts):
-        if is_dense(facts):
+        if is_dense(facts) and facts.bounded_state:
             return Route(Solver.CONTROL), *routes
         later = (replace(route, price=inf) for route in routes[1:])
         return routes[0], Route(Solver.CONTROL, price=_CONTROL_PRICE), *later
