@@ -124,7 +124,8 @@ def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
         else:
             prices = {Inverses.LUMPED: price} | prices
     routes = (Route(solver, first), *(Route(solver, *rung) for rung in prices.items()))
-    if matrices.regular and not (settings.is_for_homotopy or has_homotopy_options(facts)):
+    names_solver = any(name.startswith(("adjoint_", "ksp_type")) for name in facts.options)
+    if matrices.regular and not (settings.is_for_homotopy or names_solver):
         routes = _with_cg_on_the_control(routes, facts)
     if _suits_coupled_cycle(facts, matrices, settings, order):
         minres, *later = routes

@@ -148,3 +148,11 @@ def test_bounds_get_the_coupled_cycle_and_then_all_routes_of_pk(bound, large, co
 )
 def test_what_keeps_minres(facts):
     assert steps(**{"bounded_control": True} | facts).ladder.route.solver is Solver.MINRES
+
+
+@pytest.mark.parametrize(
+    ("option", "expected"), [("ksp_rtol", True), ("ksp_type", False), ("adjoint_pc_type", False)]
+)
+def test_cg_on_the_control_is_a_remedy_unless_an_option_names_a_solver(option, expected):
+    routes = steps(Linearised(regular=True), options={option: "1"}, **flow()).ladder.routes
+    assert (routes[1].solver is Solver.CONTROL or routes[2].solver is Solver.CONTROL) == expected
