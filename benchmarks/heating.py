@@ -17,7 +17,7 @@ from benchmarks.peers import seconds_to_reach
 SEEDS = {f"{plates.heater(seed)}-{seed // len(plates.HEATERS) + 1}": seed for seed in range(12)}
 # The coarsest h, the refinements, and whether ocp-saddle uses the coarser meshes.
 SIZES = {"single": (1 / 12, 3, False), "refined": (1 / 20, 4, True)}  # 9,409 and 103,041 nodes
-HEADER = ["problem", "nodes", "steps", "MINRES", "s to 1e-7", "s to rtol", "Ipopt, s", "ratio"]
+HEADER = ["problem", "nodes", "steps", "iterations", "s to 1e-7", "s to rtol", "Ipopt, s", "ratio"]
 
 
 def compare(names: Sequence[str], size: str, coarser: int, limit: float) -> Iterator[list[object]]:
