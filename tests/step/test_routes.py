@@ -12,7 +12,7 @@ import ocp_saddle as ocp
 from benchmarks.problem_kinds import Kind, build
 from ocp_saddle._api.running import methods
 from ocp_saddle._pde.failures import Interrupted
-from ocp_saddle._plan import choose
+from ocp_saddle._plan import choose, routes
 from ocp_saddle._verdict.method import Verdict
 from ocp_saddle.forms import heaters, stokes
 
@@ -34,7 +34,8 @@ def test_explain_header_history_and_summary_agree(application, preconditioner, c
     assert [step["solver"] for step in summary["history"]] == [s.solver for s in result.history]
 
 
-def test_the_table_says_where_the_route_changes(capfd):
+def test_the_table_says_where_the_route_changes(capfd, monkeypatch):
+    monkeypatch.setattr(routes, "_PER_DIGIT", 0)  # every iteration is wasted, with any multigrid
     conflicting = Kind(control="subdomain", state_bounds=(None, 0.5))
     history = build(square(48), conflicting, 1e-5).solve(verbose=True).history
     text = capfd.readouterr().out
