@@ -40,6 +40,8 @@ def pytest_runtest_protocol(item):
 
 def child_environment(ranks):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
+    # Unbuffered, `print` writes its newline apart, and Open MPI 5 may then mix stdout and stderr.
+    environment.pop("PYTHONUNBUFFERED", None)
     # A test file that runs as a script needs the helpers in tests/.
     folders = [str(ROOT), str(ROOT / "tests"), os.getenv("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))

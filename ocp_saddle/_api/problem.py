@@ -7,6 +7,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from .._base.parallel import write_line
 from .._discrete.forms.statement import Statement
 from .._discrete.input.constraints import Constraint
 from .._discrete.input.experiments import Experiments
@@ -132,4 +133,4 @@ class ControlProblem:
 
     def _print(self, text: str) -> None:
         if self.state.function_space.mesh.comm.rank == 0:
-            print(text, flush=True)
+            write_line(text)

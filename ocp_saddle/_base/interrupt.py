@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 from mpi4py import MPI
 
-from .parallel import on_any_rank
+from .parallel import on_any_rank, write_line
 
 _libc = ctypes.CDLL(None)
 _SIGACTION_BYTES = 512  # more than `struct sigaction` takes on any platform
@@ -71,7 +71,7 @@ def exit_if_terminated(comm: MPI.Comm) -> None:
     """End the process, with a shell's status for SIGTERM, if that has ended an earlier solve."""
     if on_any_rank(comm, _terminated.is_set()):
         if comm.rank == 0:
-            print("ocp-saddle: SIGTERM was received, so no further solve starts", file=sys.stderr)
+            write_line("ocp-saddle: SIGTERM was received, so no further solve starts", sys.stderr)
         raise SystemExit(128 + signal.SIGTERM)
 
 

@@ -1,7 +1,8 @@
-"""Failures on one rank become failures on all."""
+"""Failures on one rank become failures on all, and lines of output stay whole."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 from mpi4py import MPI
 
@@ -29,3 +30,9 @@ def collective_errors(comm: MPI.Comm, context: str = "") -> Iterator[None]:
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def write_line(text: str, stream: TextIO | None = None) -> None:
+    """To stdout by default, and in one write. An unbuffered `print` makes two, and Open MPI 5 puts
+    an unfinished line in front of the next output, even if that is for the other stream."""
+    print(text + "\n", end="", file=stream, flush=True)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from .. import ConvergenceError, Error, InputError, InterruptError, Result, geometry, solve_refined
 from .._base.interrupt import watch_signals
+from .._base.parallel import write_line
 from .._discrete.compat.jit import safe_compilation
 from .._io import checkpoint as _checkpoint
 from .._io import output as _output
@@ -172,4 +173,4 @@ def _headline(
 
 def _say(args: Namespace, message: str) -> None:
     if not args.quiet and _WORLD.rank == 0:
-        print(message, flush=True)
+        write_line(message)

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from mpi4py import MPI
 
 from .._base.algebra import Array
+from .._base.parallel import write_line
 from .._base.records import Step
 from .solution import Solution
 
@@ -22,7 +23,7 @@ class Progress:
 
     def say(self, text: str) -> None:
         if self._prints:
-            print(text.rstrip(), flush=True)
+            write_line(text.rstrip())
 
     def header(self, state_nodes: int, steps: str, solver: str, details: str) -> None:
         """`solver` is what the first step is expected to name, and `details` begins with it."""
@@ -87,6 +88,6 @@ class StepCounter(ExitStack):
             self.callback(print, file=sys.stderr)
         t = self._times[(step - 1) % (len(self._times) - 1) + 1]
         line = f"step {step} of {steps}, t = {t:<9.4g} {seconds:.0f} s"
-        print("\r" * is_terminal + line, end="\n" * (not is_terminal), file=sys.stderr, flush=True)
+        print(f"\r{line}" if is_terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
         self._is_shown = True
         self._due = seconds + (_TERMINAL_SECONDS if is_terminal else _QUIET_SECONDS)
