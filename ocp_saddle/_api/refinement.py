@@ -81,6 +81,7 @@ def _prolonged(coarse: Restart, problem: ControlProblem, domain: Any) -> Restart
         Restart.empty(problem.runner.statement),
         lam=coarse.lam,
         refined=True,
+        interior=coarse.interior,
         first_objective=coarse.first_objective,
     )
     if fine.fields.keys() != coarse.fields.keys() or (fine.times is None) != (coarse.times is None):

@@ -17,13 +17,12 @@ from .damping import HARMLESS, NEGLIGIBLE, PROGRESS
 from .iterate import Iterate
 from .point import Point
 from .saddle import descent_direction, moved_along
-from .steps.slacks import relative_gap
+from .steps.slacks import duality_gap, objective_size, relative_gap, resolved_gap
 
 _BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
 _LAST_STEPS = 15  # barrier steps with a gap below rtol, to reach the bounds. More cost time
 _CLEAR = 1e-2  # of rtol: a backward error that leaves no doubt
 _POSTPONEMENTS = 2  # further barrier steps that may go into bringing the PDE's rows to that
-_PROVISIONAL_GAP = 0.1  # of rtol, for a barrier point that only serves as a start
 
 
 class Judge:
@@ -60,15 +59,14 @@ class Judge:
     def _measure(
         self, point: Point, lam: float, before: float, handed_over: bool
     ) -> Finding[Point] | None:
+        if self._provisional:
+            return self._as_start(point, lam)
         sharp = point.scales.sharp_lambda
         lam = lam if lam <= HARMLESS * sharp else NEGLIGIBLE * sharp
         corrector = StepCorrector(self._problem, self._solver, self._simulator, point, lam)
         try:
             if point.iterate.slacks is not None and point.residual > self._rtol:
                 return self._examine_interior(point, corrector, handed_over)
-            if self._provisional:
-                met = point.residual <= self._rtol
-                return Finding(point, Accuracy(point.residual), True) if met else None
             if point.residual <= self._rtol or self._is_stuck(point, before):
                 return self._certificate.examine(point, corrector)
         except InnerFailure as failure:
@@ -77,6 +75,14 @@ class Judge:
                 replace(point, residual=max(point.residual, 2 * self._rtol)), Accuracy(1.0)
             )
         return None
+
+    def _as_start(self, point: Point, lam: float) -> Finding[Point] | None:
+        """The barrier's path is that of the finer mesh too, but only down to `resolved_gap`."""
+        iterate, met = point.iterate, point.residual <= self._rtol
+        if iterate.slacks is not None and not iterate.hindered:
+            gap = duality_gap(self._problem, iterate) / objective_size(iterate, point.scales)
+            met |= max(gap, lam) <= resolved_gap(self._problem)
+        return Finding(point, Accuracy(point.residual), True) if met else None
 
     def _is_stuck(self, point: Point, before: float) -> bool:
         stalled = point.residual > before / PROGRESS
@@ -87,9 +93,6 @@ class Judge:
     ) -> Finding[Point] | None:
         """Only once active sets have failed and the barrier slows: else it ends on the bounds."""
         gap = relative_gap(self._problem, point.iterate)
-        if self._provisional:
-            met = gap <= _PROVISIONAL_GAP * self._rtol and not point.iterate.hindered
-            return Finding(point, Accuracy(gap), True) if met else None
         self._gaps = [*self._gaps[1:], gap]
         slow = gap > self._gaps[0] / _BRISK
         self._steps_below_rtol += gap <= self._rtol

@@ -26,8 +26,9 @@ from .steps.barrier import BarrierStep
 from .steps.step import Rejected, Taken
 from .switching import Switching
 
+# "refined" is the solution of a coarser mesh, and "interior" a point of that mesh's barrier.
 # "paper" is the plain active-set loop of the five-block system, which has no room for a barrier.
-Start = Literal["cold", "changed", "refined", "paper"]
+Start = Literal["cold", "changed", "refined", "interior", "paper"]
 # Times sqrt(sharp_lambda): the first lambda after a change of data. More suits larger changes.
 _CHANGED_LAMBDA = 1 / 30
 _HOPELESS_LAMBDA = 1e14  # beyond this, a step is lost in rounding
@@ -73,7 +74,7 @@ class Homotopy:
         self._examine(self.lam, np.inf)
         if self._switching is None or self.finished:
             return
-        if self._kind == "refined" and self._may_conflict:
+        if self._kind == "interior" or (self._kind == "refined" and self._may_conflict):
             self._switch_to(self._switching.start_barrier(self._point, self.iterate, warm=True))
         elif self._kind == "cold" and self._switching.starts_in_barrier:
             self._switch_to(self._switching.start_barrier(self._point, self.iterate))
@@ -100,11 +101,11 @@ class Homotopy:
         convex = problem.linear_quadratic and self._point.derivatives.evidently_convex
         if convex and not self._bounded:
             return LEAST * sharp
-        return {"cold": 1.0, "changed": _CHANGED_LAMBDA * sharp**0.5, "refined": sharp}[self._kind]
+        return {"cold": 1.0, "changed": _CHANGED_LAMBDA * sharp**0.5}.get(self._kind, sharp)
 
     def _begin(self, lam: float, kind: Start) -> None:
         problem, point = self._problem, self._point
-        pace = AFTER_REFINEMENT if kind == "refined" and self._bounded else STEADY
+        pace = AFTER_REFINEMENT if kind in ("refined", "interior") and self._bounded else STEADY
         convexity = float(kind == "cold" and not problem.linear_pde)
         self._control = StepControl(
             problem, lam, convexity, self._rtol, UNDAMPED if kind == "paper" else pace

@@ -10,7 +10,7 @@ from .._problem.protocol import Problem
 from .damping import StepControl
 from .iterate import Iterate
 from .point import Point
-from .steps.slacks import centred, distances, relative_gap
+from .steps.slacks import centred, distances, objective_size, relative_gap, resolved_gap
 from .steps.step import Rejected, Taken
 
 # How long active sets may try. More keeps more problems out of the barrier, and delays the others.
@@ -22,7 +22,8 @@ _EXPLOSION, _RUNAWAY = 10.0, 1e3  # growth of (f, u), and of (f, u, p), that end
 _CRAWL = 0.1  # part of a step, below which a falling objective no longer counts as progress
 
 # The barrier's first products, over the objective. Larger ones cost steps, smaller ones jam.
-_GAP_CONVEX, _GAP_OTHERWISE, _GAP_WARM = 10.0, 0.1, 1e-3
+_GAP_CONVEX, _GAP_OTHERWISE = 10.0, 0.1
+_GAP_WARM = 10.0  # times `resolved_gap`, as the finer mesh's PDE moves the state by about that
 _LAM = 1e-2  # the barrier's least first lambda, if the problem is not convex
 # The barrier hands over at this residual or relative gap, and then at a hundredth of the last.
 _HAND_OVER_RESIDUAL, _HAND_OVER_GAP = 1e-2, 1e-7
@@ -78,15 +79,13 @@ class Switching:
     def start_barrier(self, point: Point, iterate: Iterate, warm: bool = False) -> Iterate | None:
         if not self._has_inequalities:
             return None
-        scales, values = point.scales, iterate.values
+        scales = point.scales
         convex = self._problem.linear_pde and point.derivatives.evidently_convex
         self._control.lam = scales.sharp_lambda if convex or warm else max(self._best.lam, _LAM)
-        # The objective may hold a large constant, and the state a large offset: take the smaller.
-        slope = scales.gradient_norm(values.objective_by_f, values.objective_by_u)
-        sizes = ((scales.primal_norm(iterate.x) + slope) ** 2 / 10, abs(values.objective))
-        size = min((size for size in sizes if size > 0), default=1.0)
-        gap = size * (_GAP_WARM if warm else _GAP_CONVEX if convex else _GAP_OTHERWISE)
-        return centred(self._problem, iterate, scales, gap, warm)
+        gap = _GAP_CONVEX if convex else _GAP_OTHERWISE
+        if warm:
+            gap = min(gap, _GAP_WARM * resolved_gap(self._problem))
+        return centred(self._problem, iterate, scales, gap * objective_size(iterate, scales), warm)
 
     def after_rejection(self, point: Point, step: Rejected) -> Iterate | None:
         if point.iterate.slacks is not None:
@@ -144,7 +143,9 @@ class Switching:
         self._paused, self._strikes = here, 0
         self._hand_over_below = min(here.residual, self._hand_over_below) / 100
         self._control.sharpen(point.scales)
-        return replace(here.iterate, x=point.x, values=point.values, slacks=None, on_pde=False)
+        at = here.iterate
+        nu = -at.values.gradient.u * (at.active.u != 0)
+        return replace(at, x=point.x, nu=nu, values=point.values, slacks=None, on_pde=False)
 
     def _resume_unless_better(self, paused: _Mark, here: _Mark) -> Iterate | None:
         if here.residual <= paused.residual / 2:

@@ -22,10 +22,11 @@ class HomotopyMethod(Homotopy):
         self._task, model, restart = task, task.model, task.restart
         self.model = model
         start = first_iterate(model, restart)
-        kind: Start = "cold" if restart is None else "refined" if restart.refined else "changed"
-        kind = "paper" if task.settings.lifted else kind
+        kind: Start = "cold" if restart is None else "changed"
         if restart is not None and restart.refined:
+            kind = "interior" if restart.interior else "refined"
             restart.fields.clear()  # nothing else reads them, and over many steps they are large
+        kind = "paper" if task.settings.lifted else kind
         self._scope, self._units = scope.own(Scope()), UnitWatch(model, start.x)
         self._earlier_notes: list[str] = []
         self._set_out(start, kind, restart.lam if restart else None)
@@ -83,4 +84,5 @@ class HomotopyMethod(Homotopy):
 
     def restart(self) -> Restart:
         at, lam = self.iterate, None if self.finished else self.lam
-        return Restart.of(self._task.model, at.x, at.nu, at.active, lam)
+        restart = Restart.of(self._task.model, at.x, at.nu, at.active, lam)
+        return replace(restart, interior=at.slacks is not None)

@@ -32,12 +32,14 @@ class Restart:
     """In the user's units and spaces, so that it can be stored and interpolated.
 
     `lam` is that of an unfinished run; `refined` marks the solution of the next coarser mesh.
+    `interior` marks a point of the barrier, whose multipliers are not zero on any bounded node.
     """
 
     fields: dict[str, Stored]
     times: Array | None
     lam: float | None = None
     refined: bool = False
+    interior: bool = False
     first_objective: float | None = None  # of a layout, whose gap is measured by its fall
     experiments: int = 1
 
@@ -130,9 +132,10 @@ class Restart:
             side = (np.sign(marks) * (np.abs(marks) > _STILL_ACTIVE)).astype(np.int8)
             sides.append(side * np.isfinite(nodes.bound_at(side, 0.0)))
         active = ActiveSet(*sides)
-        if not model.linear_quadratic:
+        stays_inside = self.refined and self.interior
+        if not (model.linear_quadratic or stays_inside):
             x = x._replace(f=model.control.bound_at(active.f, x.f))
-        nu = nu * arrangement.unit_of_entries(STATE) * (active.u != 0)
+        nu = nu * arrangement.unit_of_entries(STATE) * ((active.u != 0) | stays_inside)
         x = _with_other_multipliers(model, x, nu)
         return Iterate(x, x.p, nu, active, check_finite(model, x))
 

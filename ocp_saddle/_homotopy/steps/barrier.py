@@ -178,6 +178,5 @@ class BarrierStep(Step):
         nu = np.sum(SIDES * z, axis=0) - end.values.gradient.u * self._pinned.u
         x, values, *_ = self._with_its_adjoint(end, nu)
         active = likely_active(problem, (on_f, on_u), self._scales)
-        nu = -values.gradient.u * (active.u != 0)
         hindered = not end.modelled or end.length < 1
         return Iterate(x, x.p, nu, active, values, (on_f, on_u), end.on_pde, hindered)

@@ -31,7 +31,7 @@ def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float, warm
     control, state, x = problem.control, problem.state, iterate.x
     gradient, moved, slacks = iterate.values.gradient, [], []
     for nodes, at, slope, weight in (
-        (control, x.f, gradient.f * (iterate.active.f != 0), scales.w_f),
+        (control, x.f, gradient.f, scales.w_f),
         (state, x.u, -iterate.nu, scales.w_u),
     ):
         product, margin = gap * nodes.lumped / nodes.volume, np.sqrt(gap / (weight * nodes.volume))
@@ -51,11 +51,29 @@ def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float, warm
     return Iterate(x, x.p, 0 * x.u, pinned(problem), problem.evaluate(x), (slacks[0], slacks[1]))
 
 
-def relative_gap(problem: Problem, iterate: Iterate) -> float:
-    """The sum of the products s z, over the objective."""
+def objective_size(iterate: Iterate, scales: Scales) -> float:
+    """The objective may hold a large constant, and the state a large offset: the smaller counts."""
+    values = iterate.values
+    slope = scales.gradient_norm(values.objective_by_f, values.objective_by_u)
+    sizes = ((scales.primal_norm(iterate.x) + slope) ** 2 / 10, abs(values.objective))
+    return min((size for size in sizes if size > 0), default=1.0)
+
+
+def duality_gap(problem: Problem, iterate: Iterate) -> float:
+    """The sum of the products s z."""
     assert iterate.slacks is not None
-    gap = total(problem.state.comm, [np.sum(s * z) for s, z, _ in iterate.slacks])
+    return total(problem.state.comm, [np.sum(s * z) for s, z, _ in iterate.slacks])
+
+
+def relative_gap(problem: Problem, iterate: Iterate) -> float:
+    gap = duality_gap(problem, iterate)
     return gap / max(abs(iterate.values.objective), gap * np.finfo(float).eps) if gap else 0.0
+
+
+def resolved_gap(problem: Problem) -> float:
+    """(2 h / L)^2: about the relative gap that the error of this mesh is worth."""
+    state = problem.state
+    return float(4 * (state.steps / max(state.count, 1)) ** (2 / state.dimension))
 
 
 def stiffness(slacks: Slacks) -> Array:
