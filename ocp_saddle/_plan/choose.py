@@ -6,14 +6,7 @@ from math import inf
 
 from .._base.errors import InputError
 from .facts import Choices, Facts, Linearised
-from .reduced import (
-    ReducedPlan,
-    has_homotopy_options,
-    is_dense,
-    is_layout,
-    reduced_plan,
-    suits_reduction,
-)
+from .reduced import ReducedPlan, is_dense, is_layout, reduced_plan, suits_reduction
 from .routes import Inverses, Ladder, Route, Solver
 
 METHODS = ("homotopy", "reduced")
@@ -21,8 +14,10 @@ METHODS = ("homotopy", "reduced")
 _MOST_STEPS, _MOST_LAYOUT_STEPS = 200, 1000
 
 _LEAST_PRICE = 10.0  # in iterations. Less would factorise after one solve that is slow by chance
-_CONTROL_PRICE = 40.0  # that of CG on the control. Less takes it where P_k would have been quicker
-_CYCLE_PRICE = 40.0  # the least of leaving the coupled cycle. Less gives it up for one hard step
+# The least price of turning to another Krylov method. Less gives one up for a single hard step.
+_SOLVER_PRICE = 40.0
+# Options that only the homotopy's solvers read, and that therefore ask for it.
+_HOMOTOPY_OPTIONS = ("ksp_", "adjoint_", "state_", "matching_", "direct_")
 
 
 class BlockOrder(Enum):
@@ -74,7 +69,7 @@ def _methods(facts: Facts, settings: Choices) -> tuple[str, ...]:
         raise InputError("method='reduced' takes no bounds on the state: use 'homotopy' or 'auto'")
     if settings.method != "auto":
         return (settings.method,)
-    if facts.bounded_state or settings.is_for_homotopy or has_homotopy_options(facts):
+    if facts.bounded_state or settings.is_for_homotopy or facts.has_option(*_HOMOTOPY_OPTIONS):
         return ("homotopy",)
     return METHODS[::-1] if suits_reduction(facts) else METHODS
 
@@ -93,8 +88,8 @@ def _step_plan(facts: Facts, matrices: Linearised, settings: Choices) -> StepPla
 def _is_ours(facts: Facts, settings: Choices, block: str, option: str = "") -> bool:
     """Whether the user has chosen neither the preconditioner, nor the block's inverse, nor one of
     the block's PETSc options that begin with `option`."""
-    has_option = any(name.startswith(f"{block}_{option}") for name in facts.options)
-    return settings.preconditioner == "pk" and not (has_option or block in (settings.schur or {}))
+    is_users = facts.has_option(f"{block}_{option}") or block in (settings.schur or {})
+    return settings.preconditioner == "pk" and not is_users
 
 
 def _multigrid(facts: Facts, settings: Choices, order: BlockOrder) -> str:
@@ -124,12 +119,12 @@ def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
         else:
             prices = {Inverses.LUMPED: price} | prices
     routes = (Route(solver, first), *(Route(solver, *rung) for rung in prices.items()))
-    names_solver = any(name.startswith(("adjoint_", "ksp_type")) for name in facts.options)
-    if matrices.regular and not (settings.is_for_homotopy or names_solver):
+    names_solver = settings.is_for_homotopy or facts.has_option("adjoint_", "ksp_type")
+    if matrices.regular and not names_solver:
         routes = _with_cg_on_the_control(routes, facts)
     if _suits_coupled_cycle(facts, matrices, settings, order):
         minres, *later = routes
-        price = max(later[0].price, _CYCLE_PRICE) if later else inf
+        price = max(later[0].price, _SOLVER_PRICE) if later else inf
         routes = (Route(Solver.COUPLED), replace(minres, price=price), *later)
     blames_inverses = facts.bounded_state or not facts.plain_state
     return Ladder(routes, blames_inverses=blames_inverses)
@@ -140,7 +135,7 @@ def _solver(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
     if settings.preconditioner == "diagonal":
         return Solver.DIAGONAL
     is_curved_system = facts.size.is_system and matrices.curved
-    may_choose = "ksp_type" not in facts.options and order is BlockOrder.ADJOINT_LAST
+    may_choose = not facts.has_option("ksp_type") and order is BlockOrder.ADJOINT_LAST
     return Solver.SIGNED if is_curved_system and may_choose else Solver.MINRES
 
 
@@ -148,9 +143,8 @@ def _suits_coupled_cycle(
     facts: Facts, matrices: Linearised, settings: Choices, order: BlockOrder
 ) -> bool:
     """Bounds make W or V jump anew at each step. The cycle needs both to act like mass matrices."""
-    if settings.is_for_homotopy or settings.names_preconditioner or has_homotopy_options(facts):
-        return False
-    if any(name.startswith("pc_") for name in facts.options):  # only MINRES reads these
+    names_minres = settings.names_preconditioner or facts.has_option("pc_", *_HOMOTOPY_OPTIONS)
+    if settings.is_for_homotopy or names_minres:
         return False
     has_jumps = order is BlockOrder.ADJOINT_LAST and (facts.bounded_control or facts.bounded_state)
     is_plain = facts.plain_state and facts.plain_control and not suits_reduction(facts)
@@ -166,7 +160,7 @@ def _with_cg_on_the_control(routes: tuple[Route, ...], facts: Facts) -> tuple[Ro
         if is_dense(facts) and facts.bounded_state:
             return Route(Solver.CONTROL), *routes
         later = (replace(route, price=inf) for route in routes[1:])
-        return routes[0], Route(Solver.CONTROL, price=_CONTROL_PRICE), *later
+        return routes[0], Route(Solver.CONTROL, price=_SOLVER_PRICE), *later
     is_plain = facts.plain_state and facts.plain_control
     if is_plain and (facts.linear_quadratic or not facts.size.is_factorisable):
         return routes

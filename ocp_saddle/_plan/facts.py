@@ -72,3 +72,8 @@ class Facts:
     multigrid: str = "BoomerAMG"
     options: Mapping[str, str | None] = field(default_factory=dict)  # the user's, for PETSc
     linearised: Linearised | None = None
+
+    def has_option(self, *beginnings: str) -> bool:
+        """Whether the name of one of the user's options begins so. `ksp_view` chooses nothing."""
+        names = (name for name in self.options if not name.startswith("ksp_view"))
+        return any(name.startswith(beginnings) for name in names)

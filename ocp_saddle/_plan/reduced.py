@@ -8,8 +8,6 @@ from .facts import Facts
 MOST_DENSE = 60
 # Readings. Each may add an iteration to conjugate gradients, and P_k needs about so many.
 _FEW_READINGS = 150
-# Options that only the homotopy's solvers read, and that therefore ask for it.
-_HOMOTOPY_OPTIONS = ("ksp_", "adjoint_", "state_", "matching_", "direct_")
 
 
 @dataclass(frozen=True)
@@ -55,11 +53,6 @@ def is_layout(facts: Facts) -> bool:
         return False
     signs = forms.linear_in_state, facts.constraints > 0, not forms.curved_cost
     return sum(signs) >= 2
-
-
-def has_homotopy_options(facts: Facts) -> bool:
-    names = (name for name in facts.options if not name.startswith("ksp_view"))
-    return any(name.startswith(_HOMOTOPY_OPTIONS) for name in names)
 
 
 def suits_reduction(facts: Facts) -> bool:

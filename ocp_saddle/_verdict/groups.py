@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.algebra import Array, ratio
+from .._base.algebra import Array, ratio, summed
 from .._base.fields import Nodes
 
 
@@ -34,7 +34,7 @@ class Groups:
     def sums(self, values: Array) -> Array:
         values = np.where(self.nodes.free, values, 0.0)
         own = np.bincount(self._labels, values, self.count) if self.count > 1 else [values.sum()]
-        return np.asarray(self.nodes.comm.allreduce(np.array(own, dtype=float)))
+        return summed(self.nodes.comm, own)
 
     def spread(self, of_groups: Array) -> Array:
         """For each entry the value of its group, and zero where the entry is not free."""

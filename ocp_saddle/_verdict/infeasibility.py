@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.algebra import Array, Scope, dot, map_entries, times
+from .._base.algebra import Array, Scope, dot, map_entries, times, total
 from .._base.fields import Evaluation, Fields
 from .._problem.derivatives import Linearisation
 from .._problem.protocol import Problem
@@ -33,7 +33,7 @@ def separates(
         room = np.minimum(room, np.where(reach > 0, reach, np.inf))
         rooms.append(np.where(nodes.free & (slope != 0), room, 0.0))
         gains.append(np.abs(slope) * rooms[-1])
-    least = dot(comm, p, values.gradient.p) - sum(comm.allreduce(gain.sum()) for gain in gains)
+    least = dot(comm, p, values.gradient.p) - sum(total(comm, gain) for gain in gains)
     if not least > 0:
         return False
     border = problem.state.border
