@@ -1,5 +1,6 @@
 """Distributed linear algebra on NumPy arrays that hold a rank's own entries."""
 
+import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,12 +14,15 @@ from scipy import sparse
 Array: TypeAlias = np.ndarray
 T = TypeVar("T")
 
+library = ctypes.CDLL(PETSc.__file__)  # PETSc and what it links to, for calls that petsc4py lacks
+
 EPSILON = float(np.finfo(float).eps)
 # A matrix counts as symmetric up to this relative defect. A smaller one would be tripped by the
 # rounding of assembly, and a larger one would miss weak convection.
 _ASYMMETRY = 1e-10
 # On one rank, up to this many values are copied into a kept Vec. Beyond, a new Vec is cheaper.
 _MOST_COPIED = 5000
+_INTEGER: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _spare_vectors: dict[object, list[tuple[PETSc.Vec, PETSc.Vec]]] = {}
 
 
@@ -182,7 +186,9 @@ def add(matrix: PETSc.Mat, factor: float, other: PETSc.Mat) -> PETSc.Mat:
     """A + factor B, in place, whatever their sparsity patterns."""
     if structure := structure_of(matrix):
         structure.add(factor, other)
-    else:
+    elif matrix.getType() == other.getType() == "mpiaij" and _same_pattern(matrix, other):
+        matrix.axpy(factor, other, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    else:  # PETSc compares the patterns on one rank only, and else inserts entry by entry
         matrix.axpy(factor, other, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return matrix
 
@@ -250,10 +256,64 @@ def map_entries(function: Callable[[Array], Array], matrix: PETSc.Mat) -> PETSc.
     """A new matrix, with `function` applied to the stored entries."""
     if structure := structure_of(matrix):
         return structure.map_entries(function)
-    offsets, columns, values = matrix.getValuesCSR()
-    csr = (offsets, columns, function(values))
-    # On one rank this adopts the arrays, where createAIJ would insert them row by row.
-    return PETSc.Mat().createAIJWithArrays(matrix.getSizes(), csr, comm=matrix.comm)
+    result = matrix.copy()
+    for block in _sequential_blocks(result)[0]:
+        pointer, count = ctypes.c_void_p(), _pattern(block)[0][-1]
+        _call("MatSeqAIJGetArray", block, ctypes.byref(pointer))
+        values = _view(pointer, count, float)
+        values[:] = function(values)
+        _call("MatSeqAIJRestoreArray", block, ctypes.byref(pointer))
+    return result
+
+
+def touches_other_ranks(matrix: PETSc.Mat) -> Array:
+    """For each own row of a distributed matrix, whether it has a column of another rank."""
+    return np.diff(_pattern(_sequential_blocks(matrix)[0][1])[0]) > 0
+
+
+def _call(name: str, *arguments: object) -> None:
+    """petsc4py gives a matrix's entries only as copies that it makes row by row."""
+    if code := getattr(library, name)(*arguments):
+        raise PETSc.Error(code)
+
+
+def _view(pointer: ctypes.c_void_p, count: int, kind: Any) -> Array:
+    if count == 0 or pointer.value is None:
+        return np.zeros(0, kind)
+    size = int(count) * np.dtype(kind).itemsize
+    return np.frombuffer((ctypes.c_char * size).from_address(pointer.value), kind)
+
+
+def _sequential_blocks(matrix: PETSc.Mat) -> tuple[list[ctypes.c_void_p], Array]:
+    """An AIJ matrix's blocks of own and of other columns, and the global numbers of the latter."""
+    handle, kind = ctypes.c_void_p(matrix.handle), matrix.getType()
+    if not kind.startswith(("seqaij", "mpiaij")):
+        raise TypeError(f"a matrix of type {kind} is not stored as AIJ")
+    if kind.startswith("seqaij"):
+        return [handle], np.zeros(0, PETSc.IntType)
+    own, other, numbers, count = *(ctypes.c_void_p() for _ in range(3)), _INTEGER()
+    _call("MatMPIAIJGetSeqAIJ", handle, *map(ctypes.byref, (own, other, numbers)))
+    _call("MatGetSize", other, None, ctypes.byref(count))
+    return [own, other], _view(numbers, count.value, PETSc.IntType)
+
+
+def _pattern(block: ctypes.c_void_p) -> tuple[Array, Array]:
+    """Views of a sequential block's row offsets and columns."""
+    count, starts, columns, done = _INTEGER(), ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_int()
+    arguments = (block, _INTEGER(0), 0, 0, *map(ctypes.byref, (count, starts, columns, done)))
+    _call("MatGetRowIJ", *arguments)
+    offsets = _view(starts, count.value + 1, PETSc.IntType)
+    pattern = offsets, _view(columns, offsets[-1], PETSc.IntType)
+    _call("MatRestoreRowIJ", *arguments)  # frees nothing, as these are the block's own arrays
+    return pattern
+
+
+def _same_pattern(A: PETSc.Mat, B: PETSc.Mat) -> bool:
+    first, second = (
+        [numbers, *(array for block in blocks for array in _pattern(block))]
+        for blocks, numbers in map(_sequential_blocks, (A, B))
+    )
+    return total(A.comm.tompi4py(), not all(map(np.array_equal, first, second))) == 0
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:

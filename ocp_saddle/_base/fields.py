@@ -1,8 +1,9 @@
 """The discrete unknowns, as arrays of each rank's own nodes."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -80,6 +81,8 @@ class Nodes:
     sensors: bool = False  # the objective reads them at points
     anatomy: Anatomy | None = None  # of a state that is more than one plain scalar field
     floating: Floating | None = None  # of a state whose K is singular
+    # What the solvers on these nodes share, by its class. `scope` owns it.
+    shared: dict[type, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def dimension(self) -> int:

@@ -18,13 +18,14 @@ from .._base.algebra import (
     Scope,
     diagonal_of,
     largest,
+    library,
     map_entries,
     ratio,
     row_sums,
     times,
 )
 from .._plan.limits import needs_dense_kernels
-from ..linalg._options import library
+from ..linalg._options import has_options
 from ..linalg._solvers import KspInverse, has_package
 from .on_arrays import applied
 
@@ -134,8 +135,11 @@ class Factors(linalg.Inverse):
         return not self._probed[1] < _SINGULAR
 
     def _candidates(self, prefix: str) -> list[str]:
-        is_users = any(name.startswith(prefix) for name in PETSc.Options().getAll())
-        if is_users or self._matrix.getType() != "seqaij" or not self._matrix.getSize()[0]:
+        if (
+            has_options(prefix)
+            or self._matrix.getType() != "seqaij"
+            or not self._matrix.getSize()[0]
+        ):
             return []
         diagonal = diagonal_of(self._matrix)
         may_serve = {

@@ -308,7 +308,9 @@ class PdeSolver(LinearSolver):
         return is_plain and (self.factorised or factorises_system(self._state))
 
     def _make_inverse(self, matrix: PETSc.Mat, symmetric: bool) -> linalg.Inverse:
-        quality = Quality(self.factorised, squared=False, symmetric=symmetric)
+        quality = Quality(
+            self.factorised, squared=False, symmetric=symmetric, unit=abs(self._factor)
+        )
         inverse = self._built.own(pde_inverse(matrix, self._state, quality))
         inverse.set_up("pde_")
         return inverse

@@ -9,6 +9,7 @@ from .. import linalg
 from .._base.algebra import Array, add_diagonal, diagonal_of, is_symmetric, ratio, scale, times
 from .._base.fields import Nodes
 from .._plan.limits import factorises_system, needs_dense_kernels
+from ..linalg._levels import Coarsening, Cycle
 from .factors import CHOLMOD, UMFPACK, Factors, quick_packages
 from .field_sweep import system_inverse
 from .on_arrays import OnArrays, applied_to
@@ -20,6 +21,7 @@ class Quality(NamedTuple):
     sweeps: int = 1
     squared: bool = True  # the inverse is applied twice in a row, and not inside GMRES
     symmetric: bool | None = None  # whether the matrix is, if that is known
+    unit: float = 1.0  # the factor by which K has been scaled
 
 
 def spatial_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg.Inverse:
@@ -38,7 +40,19 @@ def _untied_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg
     if state.anatomy is not None and not state.anatomy.is_scalar:
         return system_inverse(matrix, state, quality.squared)
     cycles, sweeps, dimension = quality.cycles, quality.sweeps, state.dimension
+    if symmetric and cycles == 1:
+        # In X^T W X, W is mass-like and so feels no rough error of X: X need not smooth last.
+        after = 0 if quality.squared and state.steps == 1 else sweeps
+        return Cycle(matrix, coarsening_of(state), quality.unit, (sweeps, after))
     return linalg.AMG(matrix, cycles, sweeps, dimension=dimension, symmetric=symmetric)
+
+
+def coarsening_of(state: Nodes) -> Coarsening:
+    """The one that all solves with a scalar K share."""
+    if Coarsening not in state.shared:
+        state.shared[Coarsening] = state.scope.own(Coarsening(state.dimension))
+    coarsening: Coarsening = state.shared[Coarsening]
+    return coarsening
 
 
 def _packages(state: Nodes, quality: Quality) -> list[str]:

@@ -56,11 +56,23 @@ def _gamg() -> dict[str, object]:
     return {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": 0.02}
 
 
-def interpolations(matrix: PETSc.Mat, dimension: int, coarsest: int) -> list[PETSc.Mat]:
-    """Those of the matrix's multigrid, finest first, down to a level of at most `coarsest` rows.
+def gives_levels(comm: PETSc.Comm) -> bool:
+    """Whether `coarsened` can use the multigrid that `amg_backend` names."""
+    return amg_backend() == "gamg" or _hmg_is_sound(comm)
 
-    The caller destroys them.
-    """
+
+def interpolations(matrix: PETSc.Mat, dimension: int, coarsest: int) -> list[PETSc.Mat]:
+    pairs = coarsened(matrix, dimension, coarsest)
+    for _, K in pairs:
+        K.destroy()
+    return [P for P, _ in pairs]
+
+
+def coarsened(
+    matrix: PETSc.Mat, dimension: int, coarsest: int
+) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+    """Each interpolation P of the matrix's multigrid with the Galerkin product that P gives, finest
+    first, down to a level of at most `coarsest` rows. The caller destroys them."""
     if matrix.getSize()[0] <= coarsest:
         return []
     has_hmg = amg_backend() == "hypre" and _hmg_is_sound(matrix.comm)
@@ -79,7 +91,11 @@ def interpolations(matrix: PETSc.Mat, dimension: int, coarsest: int) -> list[PET
             if rows <= coarsest or columns == 0:
                 P.destroy()
                 break
-            found.append(P)
+            smoother = pc.getMGSmoother(level - 1)
+            K, again = smoother.getOperators()
+            again.destroy()
+            smoother.destroy()
+            found.append((P, K))
     finally:
         pc.destroy()
     return found

@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-library = ctypes.CDLL(PETSc.__file__)  # PETSc and what it links to, for calls that petsc4py lacks
+from .._base.algebra import library
 
 
 @contextmanager
@@ -33,6 +33,10 @@ def options(
             else:
                 database.setValue(name, old or None)
                 database.hasName(name)  # spares it PETSc's warning of unused options
+
+
+def has_options(prefix: str) -> bool:
+    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
 
 
 def unread(names: Iterable[str], comm: Any) -> list[str]:

@@ -9,7 +9,7 @@ TESTS = Path(__file__).parent
 
 
 def test_rerun_on_two_ranks(mpirun):
-    names = ("inverses", "preconditioners", "options", "failures")
+    names = ("inverses", "levels", "preconditioners", "options", "failures")
     rerun_on_two_ranks(mpirun, *(TESTS / f"test_linalg_{name}.py" for name in names))
 
 

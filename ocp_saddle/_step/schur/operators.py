@@ -59,6 +59,7 @@ class PdeOperator:
     def _least_sweeps(self, weak: bool) -> int:
         """A cycle leaves rough errors, which K^2 amplifies unless a strong N masks them."""
         if linalg.amg_backend() == "gamg" and (self._symmetric or self._state.anatomy is not None):
-            return 3 if weak else 2
-        # BoomerAMG leaves few, except where its Gauss-Seidel sweep breaks off between ranks.
-        return 2 if weak and self._state.comm.size > 1 and self._state.dimension == 2 else 1
+            return 2 + weak
+        # BoomerAMG leaves few, unless it only smooths first, or its sweep breaks off between ranks.
+        is_cut = self._state.comm.size > 1 and self._state.dimension == 2
+        return 1 + (weak and (self._symmetric or is_cut))

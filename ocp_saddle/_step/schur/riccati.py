@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ... import linalg
 from ..._base.algebra import (
     Array,
     Scope,
@@ -23,6 +22,8 @@ from ..._base.explicit import block_at
 from ..._base.fields import Nodes
 from ..._base.stacked import tiles_of
 from ..._pde.on_arrays import applied
+from ..._pde.spatial import coarsening_of
+from ...linalg._levels import Cycle
 
 # Jacobi sweeps. These cost about one MINRES iteration; more follow an edge that moved further.
 _SWEEPS = 16
@@ -82,7 +83,7 @@ class Riccati:
 
     def _cycle(self, matrix: PETSc.Mat, load: Array) -> Array:
         with Scope() as scope:
-            cycle = scope.own(linalg.AMG(matrix, 1, 1, dimension=self._nodes.dimension))
+            cycle = scope.own(Cycle(matrix, coarsening_of(self._nodes), 1.0, (1, 1)))
             cycle.set_up("matching_")
             return applied(cycle, load, matrix)
 

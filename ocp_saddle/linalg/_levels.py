@@ -1,0 +1,254 @@
+"""Multigrid levels that are coarsened once, for K, and then serve every K + N with a mass-like N.
+
+BoomerAMG or GAMG gives the interpolations and the Galerkin products of K. N is lumped and summed
+down the levels, so a new N costs neither a coarsening nor a product of matrices.
+"""
+
+from collections.abc import Mapping
+from copy import copy
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.algebra import (
+    Array,
+    Scope,
+    add_diagonal,
+    diagonal_of,
+    index_set,
+    map_entries,
+    ratio,
+    root_mean_square,
+    row_sums,
+    times,
+    total,
+    touches_other_ranks,
+)
+from ._amg import AMG, amg_backend, coarsened, gives_levels
+from ._compose import Inverse
+from ._options import has_options
+from ._solvers import KspInverse
+
+COARSEST = 200  # rows of a level that is not coarsened. More saves levels, and costs factors
+# Rows of a last level that is factorised. Coarsening stops earlier only where K ties no nodes
+# together, and smoothing is then enough.
+MOST_FACTORISED = 3000
+# The share of a diagonal entry by which a matrix may differ from K + N. More costs iterations, and
+# less coarsens more often.
+_MISFIT = 0.02
+_FITTING_ROUNDS = 5  # for a coarse level's constant. More are truer, at two products each
+_SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
+_SWEEP_FROM_ZERO = _SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
+
+
+class Transfer(Scope):
+    """Between a level and the next coarser one. `constant` stands for u = 1 on the finer."""
+
+    def __init__(self, P: PETSc.Mat, constant: Array) -> None:
+        super().__init__()
+        self.P, self._weights = P, self.own(map_entries(np.abs, P))
+        # GAMG normalises the columns of P, so its coarse constant is not a vector of ones.
+        wanted, coarse = self._restricted(constant), np.ones(P.getLocalSize()[1])
+        for _ in range(_FITTING_ROUNDS):
+            coarse *= ratio(wanted, self._restricted(times(self._weights, coarse)))
+        self.constant = np.where(coarse > 0, coarse, 1.0)
+        self._interpolated = times(self._weights, self.constant)
+
+    def _restricted(self, values: Array) -> Array:
+        return times(self._weights, values, transpose=True)
+
+    def lumped(self, diagonal: Array) -> Array:
+        """The diagonal matrix that acts on constants as |P|^T diag(diagonal) |P| does."""
+        return self._restricted(diagonal * self._interpolated) / self.constant
+
+
+class Levels(Scope):
+    """Of the matrix `unit` K, which need not outlive them. All lists begin with the finest."""
+
+    def __init__(self, matrix: PETSc.Mat, unit: float, dimension: int) -> None:
+        super().__init__()
+        self.unit, self._comm = unit, matrix.comm.tompi4py()
+        pairs = coarsened(matrix, dimension, COARSEST)
+        self.coarse = [self.own(K) for _, K in pairs]
+        self._diagonals = [diagonal_of(K) for K in (matrix, *self.coarse)]
+        self._sums, self._on_probe = row_sums(matrix), times(matrix, self._probe())
+        self._is_coupled = self._on_probe != self._diagonals[0] * self._probe()
+        self.transfers: list[Transfer] = []
+        constant = np.ones_like(self._sums)
+        for P, _ in pairs:
+            self.transfers.append(self.own(Transfer(self.own(P), constant)))
+            constant = self.transfers[-1].constant
+
+    def _probe(self) -> Array:
+        return np.random.default_rng(self._comm.rank).uniform(-1.0, 1.0, len(self._diagonals[0]))
+
+    def shifts(self, matrix: PETSc.Mat, unit: float) -> list[Array] | None:
+        """The lumped N on each coarse level, in the levels' unit, if `matrix` is `unit` (K + N).
+
+        N may be slightly negative.
+        """
+        factor, of_K = self.unit / unit, self._diagonals[0]
+        N = (factor * row_sums(matrix) - self._sums) * self._is_coupled
+        # A mass matrix has no negative entry, so no row of N probe exceeds that row's sum.
+        change = np.abs(factor * times(matrix, self._probe()) - self._on_probe)
+        excess = ratio(np.maximum(change - N, 0), np.minimum(of_K, factor * diagonal_of(matrix)))
+        if not root_mean_square(self._comm, excess, self._is_coupled) <= _MISFIT:
+            return None
+        shifts = []
+        for transfer in self.transfers:
+            shifts.append(N := transfer.lumped(N))
+        pairs = zip(shifts, self._diagonals[1:], strict=True)
+        is_less = total(self._comm, [np.any(-_MISFIT * diagonal > N) for N, diagonal in pairs])
+        return None if is_less else shifts
+
+
+class Coarsening(Scope):
+    """Holds the levels of one mesh and one field, for as long as they fit its matrices."""
+
+    def __init__(self, dimension: int) -> None:
+        super().__init__()
+        self.dimension = dimension
+        self._levels: Levels | None = None
+
+    def fitted(self, matrix: PETSc.Mat, unit: float) -> tuple[Levels, list[Array]]:
+        """The levels for `matrix`, which last until the next call, and its N on them."""
+        if self._levels is not None and (shifts := self._levels.shifts(matrix, unit)) is not None:
+            return self._levels, shifts
+        self.close()
+        self._levels = levels = self.own(Levels(matrix, unit, self.dimension))
+        self.callback(setattr, self, "_levels", None)
+        return levels, [np.zeros(K.getLocalSize()[0]) for K in levels.coarse]
+
+
+class Cycle(Inverse):
+    """One V-cycle for a symmetric matrix `unit` (K + N), with symmetric Gauss-Seidel sweeps.
+
+    `sweeps` counts those before and after the coarse correction. PETSc's own cycle is not used, as
+    its transpose does not exchange the two without a second set of smoothers.
+
+    `AMG` stands in for a small matrix, an indefinite one, and one with options under its prefix.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, coarsening: Coarsening, unit: float, sweeps: tuple[int, int]
+    ) -> None:
+        self._coarsening, self._unit, self._sweeps = coarsening, unit, sweeps
+        self._matrices, self._interpolations = [matrix], list[PETSc.Mat]()
+        self._work: list[tuple[PETSc.Vec, ...]] = []  # residual; the next level's load and solution
+        self._last: Inverse | None = None  # of the last level, unless that is only smoothed
+        self._seam: _Seam | None = None
+        self._scope, self._is_set_up = Scope(), False
+
+    def set_up(self, prefix: str) -> None:
+        if self._is_set_up:
+            return
+        matrix, own = self._matrices[0], self._scope.own
+        is_wanted = matrix.getSize()[0] > COARSEST and not has_options(prefix)
+        if is_wanted and gives_levels(matrix.comm) and _can_be_smoothed([matrix]) and self._take():
+            if self._matrices[-1].getSize()[0] <= MOST_FACTORISED:
+                self._last = own(_Coarsest(self._matrices[-1]))
+                prefix += "coarse_"
+        else:
+            self._last = own(AMG(matrix, 1, self._sweeps[0], dimension=self._coarsening.dimension))
+        super().set_up(prefix)
+        self._is_set_up = True
+
+    def _take(self) -> bool:
+        """The coarse levels, if they can be smoothed."""
+        levels, shifts = self._coarsening.fitted(self._matrices[0], self._unit)
+        own, coarse = self._scope.own, []
+        for K, N in zip(levels.coarse, shifts, strict=True):
+            coarse.append(add_diagonal(own(K.copy()), N))
+            coarse[-1].scale(self._unit / levels.unit)
+        if coarse and not _can_be_smoothed(coarse):
+            return False
+        self._matrices += coarse
+        self._interpolations = [own(copy(t.P)) for t in levels.transfers]  # new references
+        for P in self._interpolations:
+            vectors = P.createVecLeft(), P.createVecRight(), P.createVecRight()
+            self._work.append(tuple(map(own, vectors)))
+        if coarse and self._matrices[0].comm.size > 1:
+            self._seam = own(_Seam(self._matrices[0]))
+        return True
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.set_up("inverse_")
+        self._cycle(0, b, x, *self._sweeps)
+
+    def apply_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.set_up("inverse_")
+        self._cycle(0, b, x, *self._sweeps[::-1])
+
+    def _cycle(self, level: int, b: PETSc.Vec, x: PETSc.Vec, before: int, after: int) -> None:
+        A, seam = self._matrices[level], None if level else self._seam
+        if level == len(self._interpolations):
+            if self._last is None:
+                A.SOR(b, x, sortype=_SWEEP_FROM_ZERO, its=before + after)
+            else:
+                self._last.apply(b, x)
+            return
+        P, (residual, load, correction) = self._interpolations[level], self._work[level]
+        if before:
+            A.SOR(b, x, sortype=_SWEEP_FROM_ZERO, its=before)
+            if seam is not None:
+                seam.relax(b, x)
+            A.mult(x, residual)
+            residual.aypx(-1.0, b)
+        P.multTranspose(residual if before else b, load)
+        self._cycle(level + 1, load, correction, before, after)
+        if before:
+            P.multAdd(correction, x, x)
+        else:
+            P.mult(correction, x)
+        if after:
+            if seam is not None:
+                seam.relax(b, x)
+            A.SOR(b, x, sortype=_SWEEP, its=after)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        if self._interpolations:
+            name = {"hypre": "BoomerAMG", "gamg": "GAMG"}[amg_backend()]
+            rows = ", ".join(str(A.getSize()[0]) for A in self._matrices)
+            viewer.printfASCII(f"V{self._sweeps} on {name}'s levels, with {rows} rows\n")
+        super().view(viewer)
+
+    def _children(self) -> Mapping[str, Inverse]:
+        return {} if self._last is None else {"": self._last}
+
+    def destroy(self) -> None:
+        self._scope.close()
+        del self._matrices[1:], self._interpolations[:], self._work[:]
+        self._last, self._seam, self._is_set_up = None, None, False
+
+
+class _Seam(Scope):
+    """The rows that touch another rank. A sweep breaks off there, so they get one of their own."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        super().__init__()
+        on_seam = touches_other_ranks(matrix)
+        self._entries, rows = np.flatnonzero(on_seam), self.own(index_set(on_seam, matrix))
+        self._rows = self.own(matrix.createSubMatrix(rows))
+        self._block = self.own(matrix.createSubMatrix(rows, rows))
+        self._residual, self._change = map(self.own, self._block.createVecs())
+
+    def relax(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._rows.mult(x, self._residual)
+        self._residual.array_w[:] = b.array_r[self._entries] - self._residual.array_r
+        self._block.SOR(self._residual, self._change, sortype=_SWEEP_FROM_ZERO)
+        x.array[self._entries] += self._change.array_r
+
+
+def _can_be_smoothed(matrices: list[PETSc.Mat]) -> bool:
+    faults = [not np.all((d > 0) & (d < np.inf)) for d in map(diagonal_of, matrices)]
+    return total(matrices[0].comm.tompi4py(), faults) == 0
+
+
+class _Coarsest(KspInverse):
+    """PETSc's own factors, on each rank: for so few rows, MUMPS is all bookkeeping."""
+
+    def _defaults(self) -> dict[str, object]:
+        factors = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"} | self._zero_pivot("")
+        if self._matrix.comm.size > 1:
+            factors = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factors.items()}
+        return {"ksp_type": "preonly"} | factors
