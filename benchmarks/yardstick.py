@@ -67,7 +67,6 @@ def measure(name: str, coarser: int) -> Figures:
     build(mesher(0.5).refine())  # compiles the forms
     domain = mesher(h)
     watch = Stopwatch()
-    # With a cold cache, DOLFINx 0.5 compiles a form again on each mesh.
     untimed = watch.leaving_out(jit._compile_objects)  # noqa: SLF001
     with mock.patch.object(jit, "_compile_objects", untimed), watch:
         try:

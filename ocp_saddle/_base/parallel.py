@@ -1,5 +1,6 @@
 """Failures on one rank become failures on all, and lines of output stay whole."""
 
+from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
@@ -23,13 +24,16 @@ def collective_errors(comm: MPI.Comm, context: str = "") -> Iterator[None]:
         failure = error
         foreign = f"{context + ': ' if context else ''}{type(error).__name__}: {error}"
         message = str(error) if isinstance(error, Error) else foreign
-    if comm.allreduce(failure is not None, op=MPI.LOR):
+    if on_any_rank(comm, failure is not None):
         first = next(text for text in comm.allgather(message) if text is not None)
         raise InputError(first) from failure
 
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    flag = array("i", [bool(condition)])
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, [flag, MPI.INT], op=MPI.MAX)
+    return bool(flag[0])
 
 
 def write_line(text: str, stream: TextIO | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Matrices that borrow the mass matrix's pattern are those that DOLFINx assembles."""
+"""Matrices that borrow a pattern or kernels are those that DOLFINx assembles."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,10 @@ from dense_reference import rerun_on_two_ranks
 from problems import poisson
 
 import ocp_saddle as ocp
-from ocp_saddle._base.algebra import Scope
+from ocp_saddle._base.algebra import Scope, row_sums
 from ocp_saddle._discrete.compat.fem import assemble_matrix
+from ocp_saddle._discrete.compat.jit import compile_form
+from ocp_saddle._discrete.forms import derivatives
 from ocp_saddle._discrete.forms.assembly import Assembler
 from ocp_saddle._discrete.input.clock import Clock
 
@@ -29,6 +31,33 @@ def test_matrices_are_those_of_dolfinx(extra):
             *expected_pattern, expected = scope.own(assemble_matrix(operator.form)).getValuesCSR()
             assert all(map(np.array_equal, pattern, expected_pattern))
             assert values == pytest.approx(expected, rel=1e-13, abs=1e-13)
+
+
+def test_a_like_problem_reuses_the_derivatives_with_its_own_data_tags_and_roles(monkeypatch):
+    def check(domain, value, edge, swapped):
+        """The derivative by the control, against one that is derived here."""
+        u, f, g = (ocp.function(domain, name) for name in "ufg")
+        f.x.array[:], g.x.array[:] = value, 1 + value**2
+        part = domain.mark("part", lambda x: x[0] < edge, cells=True).dx("part", degree=3)
+        v, c = ufl.TestFunction(u.function_space), ocp.constant(domain, value)
+        pde, control = u * v * domain.dx(degree=2) - c * f * g**2 * v * part, (f, g)[swapped]
+        cost = (u**2 + f**2 + g**2) * domain.dx
+        problem = ocp.ControlProblem(objective=cost, pde=pde, state=u, control=control)
+        forms = problem.runner.statement.forms.operators[0].form, ufl.derivative(pde, control)
+        with Scope() as scope:
+            B, expected = (scope.own(assemble_matrix(x)) for x in (forms[0], compiled(forms[1])))
+            assert row_sums(B) == pytest.approx(row_sums(expected), rel=1e-13)
+            assert B.norm() == pytest.approx(expected.norm()) and B.norm() > 0
+
+    def compiled(form):
+        return compile_form(ufl.algorithms.expand_derivatives(form))
+
+    coarse = ocp.geometry.unit_square(0.25)
+    check(coarse, 2.0, 0.51, False)
+    check(coarse, 2.0, 0.51, True)
+    monkeypatch.setattr(derivatives, "_derivative", None)
+    check(coarse, 3.0, 0.76, True)
+    check(coarse.refine(), 4.0, 0.26, False)
 
 
 def test_rerun_on_two_ranks(mpirun):

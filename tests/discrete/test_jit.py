@@ -27,14 +27,20 @@ def test_killed_and_concurrent_compilations_do_no_harm(tmp_path, monkeypatch, mp
 
 
 REFINE = """
-import ocp_saddle as ocp
+import cffi, ocp_saddle as ocp
 from ocp_saddle.forms import state_constraints
 
-ocp.solve_refined(state_constraints.build, ocp.geometry.unit_disc(0.5), 1).save("out")
+def build(domain):
+    problem = state_constraints.build(domain)
+    domain.refine()
+    cffi.FFI.compile = None  # the next mesh needs no compiler
+    return problem
+
+ocp.solve_refined(build, ocp.geometry.unit_disc(0.5), 1).save("out")
 """
 
 
-def test_a_first_run_is_quiet_and_takes_no_lock(tmp_path, monkeypatch, mpirun):
+def test_a_first_run_is_quiet_takes_no_lock_and_compiles_once(tmp_path, monkeypatch, mpirun):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     done = mpirun(1, "-c", REFINE, cwd=tmp_path)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

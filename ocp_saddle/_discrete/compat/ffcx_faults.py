@@ -21,6 +21,15 @@ def mend_ffcx(stack: ExitStack) -> None:
         replace_for_now(stack, fem.Function, "__str__", lambda function: f"w{function.count()}")
 
 
+def mesh_kept(form: ufl.Form) -> ExitStack:
+    """FFCx 0.5 gives the mesh of a form that it compiles another element. That would change the
+    signatures of all later forms on this mesh, which then miss the cache."""
+    stack = ExitStack()
+    for domain in form.ufl_domains() if RELEASE == (0, 5) else ():
+        replace_for_now(stack, domain, "_ufl_coordinate_element", domain.ufl_coordinate_element())
+    return stack
+
+
 def replace_for_now(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
     """Replace an attribute of a module or class until `stack` closes."""
     stack.callback(setattr, owner, name, getattr(owner, name))

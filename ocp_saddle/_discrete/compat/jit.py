@@ -23,7 +23,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
-from .ffcx_faults import mend_ffcx, replace_for_now
+from .ffcx_faults import mend_ffcx, mesh_kept, replace_for_now
 
 _ABANDONED_AFTER_SECONDS = 24 * 3600  # an older build folder is taken for that of a killed run
 _ffcx_lookup = ffcx_jit.get_cached_module
@@ -31,7 +31,7 @@ _ffcx_lookup = ffcx_jit.get_cached_module
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form, or load it from the cache. Collective."""
-    with safe_compilation():
+    with safe_compilation(), mesh_kept(form):
         return fem.form(form)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,12 +14,17 @@ from ufl.algorithms.check_arities import ArityMismatch
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..._base.errors import Error, InputError
-from ..compat.jit import compile_form
+from ..._base.parallel import on_any_rank
+from ..compat.kernels import Kernel, inputs_of
 from ..input.integrals import with_fixed_measures
 from ..input.unknowns import Slot, Unknowns
-from ..spaces.describe import appears_in, terminals
+from ..spaces.describe import appears_in
 
 _KINKS = (ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue)
+
+_Derived = tuple[tuple[int, ...], ufl.Form | None]  # by the slots with these numbers
+_known: dict[Hashable, list[tuple[tuple[int, ...], Kernel]]] = {}
+_MOST_KNOWN = 256  # bounds the memory of a process that states ever new forms
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +54,78 @@ def prepared(form: ufl.Form, name: str, unknowns: Unknowns) -> ufl.Form:
 
 
 def differentiate(functional: ufl.Form, unknowns: Unknowns, with_gradient: bool) -> Derivatives:
-    first, second = [], []
-    for index, slot in enumerate(unknowns.slots):
-        if (gradient := _derivative(functional, slot, ufl.TestFunction)) is not None:
-            first += [compiled(gradient, slot, None, unknowns)] if with_gradient else []
-            second += jacobians(gradient, slot, unknowns, unknowns.slots[index:])
-    return Derivatives(first, second)
+    def derive() -> Iterator[_Derived]:
+        for i, slot in enumerate(slots := unknowns.slots):
+            if (gradient := _derivative(functional, slot, ufl.TestFunction)) is not None:
+                if with_gradient:
+                    yield (i,), gradient
+                for j in range(i, len(slots)):
+                    yield (i, j), _derivative(gradient, slots[j], ufl.TrialFunction)
+
+    found = Derivatives([], [])
+    for (rows, *columns), kernel in _kernels(functional, unknowns, with_gradient, derive):
+        spaces = [slot.space for slot in (rows, *columns)]
+        part = _bound(kernel, functional, spaces, rows, columns[0] if columns else None, unknowns)
+        found[len(columns)].append(part)
+    return found
 
 
-def jacobians(
-    residual: ufl.Form, rows: Slot | None, unknowns: Unknowns, by: list[Slot]
-) -> list[Compiled]:
+def jacobians(residual: ufl.Form, rows: Slot | None, unknowns: Unknowns) -> list[Compiled]:
     """The matrix-valued derivatives of a form with one test function, unless they vanish."""
-    pairs = ((slot, _derivative(residual, slot, ufl.TrialFunction)) for slot in by)
-    return [compiled(form, rows, slot, unknowns) for slot, form in pairs if form is not None]
+
+    def derive() -> Iterator[_Derived]:
+        for j, slot in enumerate(unknowns.slots):
+            yield (j,), _derivative(residual, slot, ufl.TrialFunction)
+
+    space = residual.arguments()[0].ufl_function_space()
+    return [
+        _bound(kernel, residual, [space, slot.space], rows, slot, unknowns)
+        for (slot,), kernel in _kernels(residual, unknowns, True, derive)
+    ]
+
+
+def compiled(form: ufl.Form, rows: Slot | None, unknowns: Unknowns) -> Compiled:
+    """A form with one test function, as it is."""
+    [(_, kernel)] = _kernels(form, unknowns, False, lambda: [((), form)])
+    return _bound(kernel, form, [form.arguments()[0].ufl_function_space()], rows, None, unknowns)
+
+
+def _kernels(
+    form: ufl.Form, unknowns: Unknowns, variant: bool, derive: Callable[[], Iterable[_Derived]]
+) -> list[tuple[list[Slot], Kernel]]:
+    """Of the forms that `derive` gives. They are derived once for all meshes of a run.
+
+    A signature holds all of a form but its mesh, its tags and the values of its data. Beside it,
+    the derivatives depend only on which of the form's Functions are the unknowns.
+    """
+    places = {id(x): place for place, x in enumerate(inputs_of(form))}
+    key = form.signature(), variant, tuple(places.get(id(s.function)) for s in unknowns.slots)
+    if on_any_rank(unknowns.mesh.comm, key not in _known):  # the compiler is collective
+        if len(_known) >= _MOST_KNOWN:
+            _known.clear()
+        _known[key] = [(by, Kernel(part, form)) for by, part in derive() if part is not None]
+    return [([unknowns.slots[i] for i in by], kernel) for by, kernel in _known[key]]
+
+
+def _bound(
+    kernel: Kernel,
+    parent: ufl.Form,
+    spaces: list[Any],
+    rows: Slot | None,
+    columns: Slot | None,
+    unknowns: Unknowns,
+) -> Compiled:
+    data = kernel.data(parent)
+    return Compiled(
+        kernel.bound(parent, spaces),
+        rows,
+        columns,
+        constant=not appears_in(data, *unknowns.functions),
+        everywhere=("cell", "everywhere") in kernel.measures,
+        across_facets=any(kind == "interior_facet" for kind, _ in kernel.measures),
+        spaces=tuple(spaces),
+        data=tuple(data),
+    )
 
 
 def is_smooth(form: ufl.Form, unknowns: Unknowns) -> bool:
@@ -99,18 +162,3 @@ def _derivative(form: ufl.Form, slot: Slot, argument: Any) -> ufl.Form | None:
         return None
     result = expand_derivatives(ufl.derivative(form, slot.function, argument(slot.space)))
     return result if isinstance(result, ufl.Form) and not result.empty() else None
-
-
-def compiled(
-    form: ufl.Form, rows: Slot | None, columns: Slot | None, unknowns: Unknowns
-) -> Compiled:
-    return Compiled(
-        compile_form(form),
-        rows,
-        columns,
-        constant=not appears_in(form, *unknowns.functions),
-        everywhere=any(map(is_everywhere, form.integrals())),
-        across_facets=bool(form.integrals_by_type("interior_facet")),
-        spaces=tuple(argument.ufl_function_space() for argument in form.arguments()),
-        data=tuple(terminals(form)),
-    )

@@ -63,8 +63,8 @@ class OptimalityForms:
         adjoint = unknowns.adjoint
         with ufl_errors("PDE"):
             self.pde = F = prepared(pde, "PDE", unknowns)
-            self.residual = compiled(F, adjoint, None, unknowns)
-            self.operators = jacobians(F, adjoint, unknowns, unknowns.slots)
+            self.residual = compiled(F, adjoint, unknowns)
+            self.operators = jacobians(F, adjoint, unknowns)
             if not any(operator.columns is unknowns.state for operator in self.operators):
                 raise InputError("the derivative of the PDE with respect to the state vanishes")
             functionals = (self.objective, *self.constraints)

@@ -66,9 +66,9 @@ class SquaredTerm:
             self._space = space = test.ufl_function_space()
             if not all(is_lagrange(part.space) for part in components(space)):
                 raise InputError("the test function of SquaredNorm must use Lagrange elements")
-            self._residual = compiled(R, None, None, unknowns)
+            self._residual = compiled(R, None, unknowns)
             self._mass = compile_form(ufl.inner(ufl.TrialFunction(space), test) * ufl.dx)
-            self._roots = jacobians(R, None, unknowns, unknowns.slots)
+            self._roots = jacobians(R, None, unknowns)
             self._density = fem.Function(space)  # weight M^-1 r
             pairing = ufl.replace(R, {test: self._density})
             self._bends = differentiate(pairing, unknowns, with_gradient=False).second
