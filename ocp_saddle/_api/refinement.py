@@ -82,6 +82,7 @@ def _prolonged(coarse: Restart, problem: ControlProblem, domain: Any) -> Restart
         lam=coarse.lam,
         refined=True,
         interior=coarse.interior,
+        by_homotopy=coarse.by_homotopy,
         first_objective=coarse.first_objective,
     )
     if fine.fields.keys() != coarse.fields.keys() or (fine.times is None) != (coarse.times is None):

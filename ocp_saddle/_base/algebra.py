@@ -4,7 +4,7 @@ import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -139,6 +139,21 @@ def image_of(
     operation(x, y)
     spare.append((x, y))
     return y.array_r.copy()
+
+
+class WorkVector(NamedTuple):
+    """A Vec on an array's memory, for many small operations that read no norm cached by PETSc."""
+
+    array: Array
+    vector: PETSc.Vec
+
+    @classmethod
+    def of(cls, sizes: tuple[int, int], comm: Any) -> "WorkVector":
+        array = np.zeros(sizes[0])
+        return cls(array, PETSc.Vec().createWithArray(array, sizes, comm=comm))
+
+    def destroy(self) -> None:
+        self.vector.destroy()
 
 
 def times(matrix: PETSc.Mat, values: Array, *, transpose: bool = False) -> Array:

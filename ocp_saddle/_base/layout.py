@@ -51,8 +51,9 @@ class Layout:
         return range(first, first + self.parts[part].steps)
 
     def entries(self, segments: int | range) -> slice:
-        span = range(segments, segments + 1) if isinstance(segments, int) else segments
-        return slice(self.offsets[span.start], self.offsets[span.stop])
+        if isinstance(segments, range):
+            return slice(self.offsets[segments.start], self.offsets[segments.stop])
+        return slice(self.offsets[segments], self.offsets[segments + 1])
 
     def by_step(self, values: Array, part: int) -> Array:
         """A view of that part, with a row for each step."""

@@ -1,12 +1,12 @@
 """The tiles of a stacked matrix, and their products with the segments of an array."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from .algebra import Array, Scope
+from .algebra import Array, Scope, WorkVector
 from .layout import Layout
 
 # Entries of the steps that are multiplied in one call. More saves calls, until the cache overflows.
@@ -82,24 +82,28 @@ class Products(Scope):
 
     def bound(self, term: Tiling, run: list[Tile], transpose: bool) -> "Product":
         first, count = run[0], len(run)
-        ends = [(term.right, 0, first.column), (term.left, 1, first.row)][:: -1 if transpose else 1]
-        reads, writes = (self._layouts[side].entries(range(at, at + count)) for _, side, at in ends)
-        before, after = (
-            None if scaling is None else scaling[span]
-            for (scaling, _, _), span in zip(ends, (reads, writes), strict=True)
-        )
+        ends = (term.right, 0, first.column), (term.left, 1, first.row)
+        reads, before, load = self._end(0, *ends[transpose], count)
+        writes, after, image = self._end(1, *ends[not transpose], count)
+        matrix, by_transpose = first.matrix, transpose != first.transposed
+        if count == 1:
+            multiply = matrix.multTranspose if by_transpose else matrix.mult
+            return Product(reads, writes, before, after, first.factor, multiply, load, image)
+        multiply = matrix.transposeMatMult if by_transpose else matrix.matMult
+        # PETSc ties the result of a product of matrices to its factors.
+        if (key := (matrix.handle, by_transpose, load.handle)) not in self._work:
+            self._work[key] = self.own(multiply(load))
         factors = np.array([tile.factor for tile in run])[:, None]
-        by_transpose = transpose != first.transposed
-        load, image = (self._space(role, end[1], end[2], count) for role, end in enumerate(ends))
-        if count > 1:  # PETSc ties the result of a product of matrices to its factors
-            key = (first.matrix.handle, by_transpose, load.handle)
-            if key not in self._work:
-                multiply = first.matrix.transposeMatMult if by_transpose else first.matrix.matMult
-                self._work[key] = self.own(multiply(load))
-            image = self._work[key]
-        return Product(
-            reads, writes, before, after, factors, first.matrix, by_transpose, load, image
-        )
+        return Product(reads, writes, before, after, factors, multiply, load, self._work[key])
+
+    def _end(
+        self, role: int, scaling: Array | None, side: int, segment: int, count: int
+    ) -> tuple[slice, Array | None, Any]:
+        """The entries that a run reads (role 0) or writes (1), their scaling, and work space."""
+        offsets = self._layouts[side].offsets
+        span = slice(offsets[segment], offsets[segment + count])
+        work = self._space(role, side, segment, count)
+        return span, None if scaling is None else scaling[span], work
 
     def _space(self, role: int, side: int, segment: int, count: int) -> Any:
         # Not by the local size, which may coincide on some ranks only.
@@ -107,7 +111,7 @@ class Products(Scope):
         if (key := (role, side, layout.part_of[segment], count)) not in self._work:
             sizes = layout.segment_sizes[segment]
             if count == 1:
-                self._work[key] = self.own(PETSc.Vec().createMPI(sizes, comm=self._comm))
+                self._work[key] = self.own(WorkVector.of(sizes, self._comm))
             elif role == 0:
                 shape = (sizes, (PETSc.DECIDE, count))
                 self._work[key] = dense = self.own(PETSc.Mat().createDense(shape, comm=self._comm))
@@ -121,27 +125,25 @@ class Product(NamedTuple):
     writes: slice
     before: Array | None
     after: Array | None
-    factors: Array  # a row for each tile
-    matrix: PETSc.Mat
-    by_transpose: bool
-    load: Any  # a Vec for one tile, and a dense Mat with a column for each of several
+    factors: Any  # a number for one tile, and a row for each of several
+    multiply: Callable[[Any, Any], object]
+    load: Any  # a WorkVector for one tile, and a dense Mat with a column for each of several
     image: Any
 
     def add(self, x: Array, out: Array) -> None:
         """For the segments that it reads and writes."""
-        matrix, is_single = self.matrix, len(self.factors) == 1
-        load = self.load.array_w[None] if is_single else self.load.getDenseArray().T
-        np.multiply(x.reshape(load.shape), self.factors, out=load)
-        if self.before is not None:
-            load *= self.before.reshape(load.shape)
-        if is_single:
-            (matrix.multTranspose if self.by_transpose else matrix.mult)(self.load, self.image)
-            image = self.image.array_w
+        _, _, before, after, factors, multiply, source, target = self
+        if is_single := isinstance(source, WorkVector):
+            (load, source), (image, target) = source, target
+            np.multiply(x, factors, out=load)
         else:
-            (matrix.transposeMatMult if self.by_transpose else matrix.matMult)(
-                self.load, self.image
-            )
-            image = self.image.getDenseArray().T.reshape(-1)
-        if self.after is not None:
-            image *= self.after
+            load = source.getDenseArray().T
+            np.multiply(x.reshape(load.shape), factors, out=load)
+        if before is not None:
+            load *= before if is_single else before.reshape(load.shape)
+        multiply(source, target)
+        if not is_single:
+            image = target.getDenseArray().T.reshape(-1)
+        if after is not None:
+            image *= after
         out += image

@@ -2,6 +2,7 @@
 
 On one rank, MUMPS spends most of a substitution on the bookkeeping of its many small fronts.
 CHOLMOD and PETSc's own factors are several times as quick, but they do not pivot. UMFPACK does.
+So for sweeps through many steps, each of a few ranks keeps a copy of PETSc's factors.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,8 +24,9 @@ from .._base.algebra import (
     ratio,
     row_sums,
     times,
+    total,
 )
-from .._plan.limits import needs_dense_kernels
+from .._plan.limits import FEW_RANKS, needs_dense_kernels
 from ..linalg._options import has_options
 from ..linalg._solvers import KspInverse, has_package
 from .on_arrays import applied
@@ -66,8 +68,13 @@ class _Quick(KspInverse):
             super().refresh()
 
     def _defaults(self) -> dict[str, object]:
+        chosen = self._serial_options()
+        if self._matrix.comm.size > 1:
+            chosen = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in chosen.items()}
+        return chosen | {"ksp_type": "preonly"}
+
+    def _serial_options(self) -> dict[str, object]:
         chosen: dict[str, object] = {
-            "ksp_type": "preonly",
             "pc_type": "cholesky" if self._symmetric else "lu",
             "pc_factor_mat_solver_type": self._package,
         }
@@ -103,7 +110,7 @@ class Factors(linalg.Inverse):
                 self._chosen.set_up(prefix)
                 if self.backward_error <= _STABLE:
                     return
-            except PETSc.Error:  # these packages are serial, so no other rank waits
+            except PETSc.Error:  # all ranks factorise the same matrix, so none waits
                 pass
             self._chosen.destroy()
         self._chosen, self._probed = pivoting, None
@@ -135,13 +142,13 @@ class Factors(linalg.Inverse):
         return not self._probed[1] < _SINGULAR
 
     def _candidates(self, prefix: str) -> list[str]:
-        if (
-            has_options(prefix)
-            or self._matrix.getType() != "seqaij"
-            or not self._matrix.getSize()[0]
-        ):
+        is_sparse = "aij" in self._matrix.getType() and self._matrix.getSize()[0]
+        if has_options(prefix) or not is_sparse:
             return []
-        diagonal = diagonal_of(self._matrix)
+        diagonal, comm = diagonal_of(self._matrix), self._matrix.comm.tompi4py()
+        if comm.size > 1:
+            is_copied = list(self._packages) == [PETSC] and comm.size <= FEW_RANKS
+            return [PETSC] if is_copied and total(comm, diagonal == 0) == 0 else []
         may_serve = {
             CHOLMOD: self._symmetric and np.all(diagonal > 0) and has_package(CHOLMOD),
             PETSC: np.all(diagonal != 0),

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Array, Scope, add_diagonal, diagonal_of, ratio, times
+from .._base.algebra import Array, Scope, add_diagonal, diagonal_of, ratio, summed, times, total
 from .._base.explicit import block_at
 from .._base.stacked import tiles_of
 
@@ -51,7 +50,7 @@ class SharedInverses(linalg.Inverse):
         sums, diagonal, on_probe = self._profiles(matrix, probe)
         most = max(_MOST_ENTRIES / first.getInfo()["nz_used"], _LEAST_GROUPS)
         self._group = self._groups(sums, diagonal, on_probe, probe != 0, most)
-        traces = self._comm.allreduce(np.abs(diagonal).sum(axis=1))
+        traces = summed(self._comm, np.abs(diagonal).sum(axis=1))
         for group in range(self._group[-1] + 1):
             members = np.flatnonzero(self._group == group)
             step = int(members[np.argmax(traces[members])])
@@ -84,8 +83,7 @@ class SharedInverses(linalg.Inverse):
             for n in range(len(change)):
                 gap = np.abs(values[n + 1] - values[n]) * counted
                 change[n] = np.sum(ratio(gap, gap + np.abs(size[n]) + np.abs(size[n + 1])) ** 2)
-        self._comm.Allreduce(MPI.IN_PLACE, changes)
-        count = max(self._comm.allreduce(int(np.sum(counted))), 1)
+        changes, count = summed(self._comm, changes), max(total(self._comm, counted), 1)
         path = np.concatenate([[0.0], np.cumsum(2 * np.sqrt(changes.max(axis=0) / count))])
         moves = np.diff(path) > _EQUAL
         if self._close == _EQUAL and np.sum(moves) < _MORE_IF_APART * most:

@@ -11,6 +11,7 @@ from .._base.algebra import (
     EPSILON,
     Array,
     Scope,
+    WorkVector,
     add_diagonal,
     diagonal_of,
     dot,
@@ -135,7 +136,7 @@ class LinearSolver(Scope, ABC):
 
         A substitution is not checked, so a load that is not finite gives such a solution.
         """
-        load = load * self._load_factors
+        given, load = load, load if self._is_exact else load * self._load_factors
         while not self._is_exact:
             if self._prepare() and not self._is_singular:
                 if self._is_exact:
@@ -148,7 +149,14 @@ class LinearSolver(Scope, ABC):
                 singular = "the PDE's operator is singular"
                 raise InnerFailure(singular if self._is_singular else self._failure)
         assert self._inverse is not None
-        return applied(self._inverse, load, self._matrix, transpose)
+        (load, b), (solution, x) = self._work
+        np.multiply(given, self._load_factors, out=load)
+        (self._inverse.apply_transpose if transpose else self._inverse.apply)(b, x)
+        return solution.copy()
+
+    @cached_property
+    def _work(self) -> list[WorkVector]:
+        return [self.own(WorkVector.of(self._sizes, self._comm)) for _ in range(2)]
 
     @property
     def _is_one_step(self) -> bool:
@@ -279,8 +287,10 @@ class PdeSolver(LinearSolver):
 
     _krylov_prefix = "krylov_pde_"
 
-    def __init__(self, K: PETSc.Mat, state: Nodes, factorise: bool = False) -> None:
-        self._state = state
+    def __init__(
+        self, K: PETSc.Mat, state: Nodes, factorise: bool = False, swept: bool = False
+    ) -> None:
+        self._state, self._swept = state, swept
         super().__init__(K, state.free, factorise, is_factorisable(state))
 
     def solve(self, load: Array, rtol: float, *, transpose: bool = False) -> Array:
@@ -308,9 +318,8 @@ class PdeSolver(LinearSolver):
         return is_plain and (self.factorised or factorises_system(self._state))
 
     def _make_inverse(self, matrix: PETSc.Mat, symmetric: bool) -> linalg.Inverse:
-        quality = Quality(
-            self.factorised, squared=False, symmetric=symmetric, unit=abs(self._factor)
-        )
+        quality = Quality(self.factorised, squared=False, symmetric=symmetric)
+        quality = quality._replace(unit=abs(self._factor), swept=self._swept)
         inverse = self._built.own(pde_inverse(matrix, self._state, quality))
         inverse.set_up("pde_")
         return inverse

@@ -22,6 +22,7 @@ class Quality(NamedTuple):
     squared: bool = True  # the inverse is applied twice in a row, and not inside GMRES
     symmetric: bool | None = None  # whether the matrix is, if that is known
     unit: float = 1.0  # the factor by which K has been scaled
+    swept: bool = False  # `state` is one of several steps, which the inverse serves in turn
 
 
 def spatial_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg.Inverse:
@@ -59,7 +60,7 @@ def _packages(state: Nodes, quality: Quality) -> list[str]:
     """What is tried before MUMPS."""
     anatomy, size = state.anatomy, state.layout.parts[0].sizes[1]
     if anatomy is None or anatomy.is_scalar:
-        return quick_packages(state.dimension, size, state.steps > 1)
+        return quick_packages(state.dimension, size, quality.swept or state.steps > 1)
     definite = [] if anatomy.pressure.any() else [CHOLMOD]
     # A system's fronts are those of a scalar field with this many times the unknowns.
     is_large = needs_dense_kernels(state.dimension, sum(anatomy.widths) * size)

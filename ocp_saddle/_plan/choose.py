@@ -6,7 +6,15 @@ from math import inf
 
 from .._base.errors import InputError
 from .facts import Choices, Facts, Linearised
-from .reduced import ReducedPlan, is_dense, is_layout, reduced_plan, suits_reduction
+from .reduced import (
+    ReducedPlan,
+    Trial,
+    is_dense,
+    is_layout,
+    reduced_plan,
+    suits_reduction,
+    trial_for,
+)
 from .routes import Inverses, Ladder, Route, Solver
 
 METHODS = ("homotopy", "reduced")
@@ -51,16 +59,19 @@ class Plan:
     most_steps: int  # of each
     reduced: ReducedPlan
     steps: StepPlan | None  # None until the facts include a linearisation
+    trial: Trial | None = None  # the first method also hands over if it is slow
 
 
 def plan(facts: Facts, settings: Choices) -> Plan:
     matrices = facts.linearised
     steps = None if matrices is None else _step_plan(facts, matrices, settings)
     methods, reduced = _methods(facts, settings), reduced_plan(facts)
+    trial = trial_for(facts) if methods == METHODS and not settings.names_preconditioner else None
+    methods = ("reduced", *methods) if trial else methods
     most_steps = (
         _MOST_LAYOUT_STEPS if reduced.separable and methods[0] == "reduced" else _MOST_STEPS
     )
-    return Plan(methods, most_steps, reduced, steps)
+    return Plan(methods, most_steps, reduced, steps, trial)
 
 
 def _methods(facts: Facts, settings: Choices) -> tuple[str, ...]:

@@ -56,6 +56,7 @@ class Facts:
 
     size: Size  # with ranks and memory
     steps: int = 1
+    operators: int = 1  # the different ones among those of the steps
     controls: int = 0  # free unknowns, at all steps
     linear_pde: bool = True
     linear_quadratic: bool = True
@@ -68,6 +69,7 @@ class Facts:
     bounded_state: bool = False  # a field of the state has bounds
     constraints: int = 0
     sensors: bool = False  # the objective reads the state at points
+    left_to_homotopy: bool = False  # it ended the coarser mesh's run, or the one that is resumed
     forms: FormFacts = FormFacts()
     multigrid: str = "BoomerAMG"
     options: Mapping[str, str | None] = field(default_factory=dict)  # the user's, for PETSc

@@ -23,6 +23,8 @@ _FACTORISED_SYSTEM = {1: 10**8, 2: 600_000, 3: 15_000}
 _MOST_WITHOUT_KERNELS = 150_000
 # Up to these the coupled cycle saves no time: factors are cheap, and lumping errs on coarse meshes.
 _TOO_FEW_FOR_CYCLE = {1: 10**8, 2: 2500, 3: 1000}
+# Up to these, one rank's substitutions are quicker than MUMPS's, or multigrid's cycles, on all.
+FEW_RANKS = 4
 _BASIS_ENTRIES = 1e8  # of all vectors of a Krylov basis. More saves restarts, which can stall
 
 

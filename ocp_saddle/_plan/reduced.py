@@ -1,13 +1,30 @@
 """When the reduced method runs, and how."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
 
 from .facts import Facts
+from .limits import FEW_RANKS
 
 # Entries of Constants that get a dense Hessian, at one product each a step. More saves iterations.
 MOST_DENSE = 60
 # Readings. Each may add an iteration to conjugate gradients, and P_k needs about so many.
 _FEW_READINGS = 150
+# Products for each digit, up to which conjugate gradients on the control are quicker than the
+# homotopy under `time`: without bounds, and with bounds, for which the homotopy takes many steps.
+_PACE, _BOUNDED_PACE = 6.0, 20.0
+_MOST_DIGITS = 40  # of all solves together. More waits longer for active sets that do not settle
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The Hessian products after which the reduced method hands over. By default, none does."""
+
+    pace: float = inf  # for each digit of one solve
+
+    @property
+    def most_products(self) -> float:
+        return _MOST_DIGITS * self.pace
 
 
 @dataclass(frozen=True)
@@ -69,6 +86,18 @@ def suits_reduction(facts: Facts) -> bool:
         return facts.thin_control or forms.readings <= _FEW_READINGS
     is_crude = forms.final_observation or forms.stiff_observation or not facts.linear_quadratic
     return facts.thin_control and is_crude and not (facts.plain_state and facts.plain_control)
+
+
+def trial_for(facts: Facts) -> Trial | None:
+    """Under `time` a product costs about one simulation, and an iteration with P_k nine. Only the
+    products can tell whether the cost is large enough for few of them to do."""
+    if facts.steps == 1 or facts.left_to_homotopy or suits_reduction(facts):
+        return None
+    all_operators = replace(facts.size, free=facts.size.free * facts.operators)
+    has_factors = reduced_plan(facts).factorise and all_operators.has_cheap_factors
+    if not (has_factors and facts.forms.curved_cost and facts.size.ranks <= FEW_RANKS):
+        return None
+    return Trial(_BOUNDED_PACE if facts.bounded_control else _PACE)
 
 
 def is_dense(facts: Facts) -> bool:

@@ -6,7 +6,7 @@
 D and C are diagonal. The preconditioner is this matrix with P in the place of H, so every iterate
 meets the second row. PETSc's CG would not serve, as each direction is made conjugate to all earlier
 ones: without that, rounding brings the data's large eigenvalues back again and again. The kept
-directions also start a further solve with the same matrix.
+directions also start a further solve with the same matrix. Only their free entries are stored.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.algebra import EPSILON, Array, dot, ratio, summed
+from .._base.algebra import EPSILON, Array, dot, ratio, summed, total
 from .._base.fields import Nodes
 from .._pde.failures import InnerFailure
 from .._plan.limits import most_vectors
 
 _BUDGET = 1000  # iterations, after which the step stays inexact. More makes fewer, dearer steps
+# Whole directions that are kept under a pace, which only a narrow spectrum can hold. More saves up
+# to a quarter of the products, for two vectors each.
+_FEW = 10
 _FLAT = 1e3 * EPSILON  # of the preconditioner's curvature, or of the first residual: rounding
 _RANK = 1e-11  # the least squared sine between constraints that count as independent
 
@@ -42,6 +45,10 @@ class Tolerance(NamedTuple):
     negligible: float = 0.0  # it is enough to be below this, once the solution's size is known:
     measured: float = 0.1  # to this relative error in energy
 
+    def is_met(self, left: float, first: float, gained: float) -> bool:
+        is_known = left <= min(self.measured**2 * gained, self.negligible)
+        return is_known or left <= max(self.rtol, _FLAT) ** 2 * first
+
 
 class Solution(NamedTuple):
     d: Array
@@ -58,10 +65,15 @@ class NotConvex(Exception):
         self.partial = np.zeros(len(direction))  # the iterate at which it was found
 
 
+class TooSlow(Exception):
+    """The iterations have cost more than another method would."""
+
+
 class System:
     """`softness` is C. It is zero for an equation, and infinite for a constraint that is idle.
 
-    `invert` is the preconditioner for H + D on the `free` entries.
+    `invert` is the preconditioner for H + D on the `free` entries. A solve raises `TooSlow` once it
+    is a digit behind the `pace`, in iterations for each digit.
     """
 
     def __init__(
@@ -72,60 +84,87 @@ class System:
         shift: Array,
         softness: Array,
         on_iteration: Callable[[], None],
+        pace: float = np.inf,
     ) -> None:
-        self._hessian, self._free, self._shift = hessian, free, shift
+        self._hessian, self._free, self._pace = hessian, free, pace
+        self._entries = slice(None) if free.all() else np.flatnonzero(free)
+        self._shift = shift[self._entries]
         self._comm, self._on_iteration = hessian.control.comm, on_iteration
         self._used = np.isfinite(softness)
         self._A, self._C = hessian.rows[self._used], softness[self._used]
-        self._invert = invert
-        self._Z = np.array([self._invert(row) for row in self._A]).reshape(self._A.shape)
-        schur = self._sum(self._A @ self._Z.T) + np.diag(self._C)
+        self._invert, self._A_free = invert, self._A[:, self._entries]
+        self._Z = np.array([self._inverted(row) for row in self._A_free])
+        self._Z = self._Z.reshape(self._A_free.shape)
+        schur = summed(self._comm, self._A_free @ self._Z.T) + np.diag(self._C)
         units = np.sqrt(ratio(1.0, np.diag(schur)))
         scaled = units * (schur + schur.T) / 2 * units[:, None]
         self._schur_inverse = units * _pseudo_inverse(scaled) * units[:, None]
-        most = int(np.clip(most_vectors(hessian.control.layout.sizes[1]) / 2, 2, _BUDGET))
-        self._directions, self._images = np.empty((2, most, len(free)))
+        count = max(total(self._comm, free), 1.0)
+        self._has_held, room = count < hessian.control.count, most_vectors(int(count)) / 2
+        if pace < np.inf:
+            room = min(room, _FEW * hessian.control.count / count)
+        most = int(np.clip(room, 2, _BUDGET))
+        self._directions, self._images = np.empty((2, most, len(self._shift)))
         self._prices, self._kept = np.empty((most, len(self._C))), 0
 
-    def _sum(self, values: Array) -> Array:
-        return summed(self._comm, values) if self._comm.size > 1 and values.size else values
+    def _whole(self, on_free: Array) -> Array:
+        values = np.zeros(len(self._free))
+        values[self._entries] = on_free
+        return values
 
-    def solve(self, load: Array, target: Array, start: Solution, tolerance: Tolerance) -> Solution:
-        """The entries that are held keep the values of `start`."""
-        A, C, is_equation = self._A, self._C, self._C == 0
+    def _inverted(self, r: Array) -> Array:
+        return self._invert(self._whole(r))[self._entries]
+
+    def solve(
+        self,
+        load: Array,
+        target: Array,
+        start: Solution,
+        tolerance: Tolerance,
+        is_over: Callable[[Solution], bool] | None = None,
+    ) -> Solution:
+        """The entries that are held keep the values of `start`. `is_over` may end it early."""
+        A, C, is_equation, free = self._A_free, self._C, self._C == 0, self._entries
         d, image, y = start.d.copy(), start.image.copy(), start.y[self._used].copy()
-        defect = target[self._used] - self._sum(A @ d) + C * y
+        load, defect = load[free], target[self._used] - summed(self._comm, self._A @ d) + C * y
+
+        def residual() -> Array:
+            return load - image[free] - self._shift * d[free] - y @ A
+
         if (v := self._schur_inverse @ defect).any():
-            d += (change := v @ self._Z)
+            d += (change := self._whole(v @ self._Z))
             image += self._hessian.times(change)
             y -= v
-        first = self._projected((load - start.y[self._used] @ A) * self._free)[2]
-        reference, gained, complete = max(first, abs(v @ defect)), 0.0, False
-        for iteration in range(_BUDGET + 1):
-            r = (load - image - self._shift * d - y @ A) * self._free
-            if iteration == 0 and (k := self._kept):
-                shares = self._sum(self._directions[:k] @ r)
-                d += shares @ self._directions[:k]
-                image += shares @ self._images[:k]
-                y += shares @ self._prices[:k]
-                gained = float(shares @ shares)
-                continue
-            z, w, left = self._projected(r)
+        reference = max(self._projected(load - start.y[self._used] @ A)[2], abs(v @ defect))
+        gained, complete, first, least = 0.0, False, 0.0, np.inf
+        if k := self._kept:
+            shares = summed(self._comm, self._directions[:k] @ residual())
+            d += (change := self._whole(shares @ self._directions[:k]))
+            on_free, gained = image[free] + shares @ self._images[:k], float(shares @ shares)
+            if self._has_held and gained > _FLAT**2 * reference:
+                image += self._hessian.times(change)
+            image[free] = on_free
+            y += shares @ self._prices[:k]
+        for iteration in range(_BUDGET):
+            if iteration and is_over is not None and is_over(Solution(d, image, y)):
+                break
+            z, w, left = self._projected(r := residual())
             y += w * is_equation
-            r -= (w * is_equation) @ A * self._free
-            reference = reference or left
-            known = left <= tolerance.measured**2 * gained and left <= tolerance.negligible
-            if complete := known or left <= max(tolerance.rtol, _FLAT) ** 2 * reference:
+            r -= (w * is_equation) @ A
+            reference, first, least = reference or left, first or left, min(least, left)
+            if complete := tolerance.is_met(left, reference, gained):
                 break
             z, w = self._conjugated(z, w * ~is_equation)
             if complete := (slope := dot(self._comm, z, r)) < left / 2:
                 break  # rounding has used up the Krylov space
+            if iteration > self._pace * (1 + np.log10(first / least) / 2):
+                raise TooSlow
             try:
                 z, by_z, w, root = self._keep(z, w, left)
             except NotConvex as found:
                 found.partial = d
                 raise
-            d += slope / root * z
+            d[free] += slope / root * z
             image += slope / root * by_z
             y += slope / root * w
             gained += (slope / root) ** 2
@@ -135,10 +174,10 @@ class System:
 
     def _projected(self, r: Array) -> tuple[Array, Array, float]:
         """The preconditioned residual, for d and for y, and its product with the residual."""
-        z = self._invert(r)
-        w = self._schur_inverse @ self._sum(self._A @ z)
+        z = self._inverted(r)
+        w = self._schur_inverse @ summed(self._comm, self._A_free @ z)
         z -= w @ self._Z
-        left = dot(self._comm, z, r - w @ self._A) + float(w @ (self._C * w))
+        left = dot(self._comm, z, r - w @ self._A_free) + float(w @ (self._C * w))
         if not np.isfinite(left):
             raise InnerFailure("the reduced Hessian is not finite")
         return z, w, max(left, 0.0)
@@ -148,28 +187,29 @@ class System:
         directions, images, prices = self._directions[:k], self._images[:k], self._prices[:k]
         for _ in range(2 if k else 0):
             overlaps = images @ z + (directions @ (self._shift * z) if self._shift.any() else 0.0)
-            shares = self._sum(overlaps) + prices @ (self._C * w)
+            shares = summed(self._comm, overlaps) + prices @ (self._C * w)
             z, w = z - shares @ directions, w - shares @ prices
         return z, w
 
     def _keep(self, z: Array, w: Array, left: float) -> tuple[Array, Array, Array, float]:
-        """The direction, its image and its prices at the length one, and the length that it had."""
+        """The direction, its whole image and its prices at the length one; and its old length."""
         self._on_iteration()
-        image = self._hessian.times(z)
-        curvature = dot(self._comm, z, image + self._shift * z) + float(w @ (self._C * w))
+        image = self._hessian.times(direction := self._whole(z))
+        on_free = image[self._entries]
+        curvature = dot(self._comm, z, on_free + self._shift * z) + float(w @ (self._C * w))
         if curvature <= _FLAT * left:
-            metric = dot(self._comm, z, self._hessian.metric_times(z))
-            raise NotConvex(z, curvature / (metric or left))
+            metric = dot(self._comm, direction, self._hessian.metric_times(direction))
+            raise NotConvex(direction, curvature / (metric or left))
         if not np.isfinite(root := np.sqrt(curvature)):
             raise InnerFailure("the reduced Hessian is not finite")
         k = min(self._kept, len(self._directions) - 1)  # once full, the last place is reused
-        self._directions[k], self._images[k], self._prices[k] = z / root, image / root, w / root
+        self._directions[k], self._images[k], self._prices[k] = z / root, on_free / root, w / root
         self._kept = k + 1
-        return self._directions[k], self._images[k], self._prices[k], root
+        return self._directions[k], image / root, self._prices[k], root
 
     def nearest(self, target: Array) -> Array:
         """The shortest d in the norm of P that has A d = target in the rows that are not idle."""
-        return self._schur_inverse @ target[self._used] @ self._Z
+        return self._whole(self._schur_inverse @ target[self._used] @ self._Z)
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

@@ -22,6 +22,7 @@ def facts_of(problem: Problem) -> Facts:
     return Facts(
         size=Size.of(state),
         steps=state.steps,
+        operators=problem.operators,
         controls=control.count,
         linear_pde=problem.linear_pde,
         linear_quadratic=problem.linear_quadratic,

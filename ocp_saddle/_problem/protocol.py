@@ -28,6 +28,10 @@ class Problem(Protocol):
     @property
     def linear_quadratic(self) -> bool: ...
 
+    @property
+    def operators(self) -> int:
+        """How many different operators the steps have."""
+
     def evaluate(self, point: Fields) -> Evaluation: ...
 
     def evaluate_afresh(self, point: Fields) -> Evaluation:

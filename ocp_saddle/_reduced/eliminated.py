@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from .._base.algebra import EPSILON, Array, ratio, total
+from .._base.algebra import EPSILON, Array, ratio, summed, total
 from .._base.fields import Fields
 from .._pde.failures import InnerFailure
 from .._problem.derivatives import Hessian
@@ -96,7 +96,7 @@ class Eliminated:
         return np.array([self._on_levels(amounts) for amounts in basis])
 
     def _by_loose(self, gradient: Array) -> Array:
-        return self._comm.allreduce(self._loose @ gradient)
+        return summed(self._comm, self._loose @ gradient)
 
     @cached_property
     def _curvatures(self) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ class Eliminated:
 
     def hessian_times(self, df: Array) -> Array:
         if self._count:
-            df = df + self._level_change(self._comm.allreduce(self._rows[0] @ df))
+            df = df + self._level_change(summed(self._comm, self._rows[0] @ df))
         image = self.slope.product(self._hessians, df)
         if len(self._loose):
             images, inverse = self._curvatures

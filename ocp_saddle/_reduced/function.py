@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.algebra import Array, Scope, dot, times, total
+from .._base.algebra import Array, Scope, dot, summed, times, total
 from .._base.fields import Fields
 from .._problem.curvature import Curvature
 from .._problem.derivatives import Hessian
@@ -69,6 +69,11 @@ class ReducedFunction(Scope):
     def on_first_rank(self, numbers: Array) -> Array:
         return numbers[: None if self.comm.rank == 0 else 0]
 
+    def on_all_ranks(self, numbers: Array) -> Array:
+        """Rank 0's numbers, one for each constraint."""
+        own = np.zeros(len(self.lower)) if self.comm.rank else numbers
+        return summed(self.comm, own).astype(numbers.dtype)
+
     def border_load(self, prices: Array) -> Array:
         """The derivative of prices . constraints by the entries of the state."""
         load = np.zeros(len(self._border))
@@ -130,7 +135,7 @@ class Slope:
     def constraint_terms(self) -> Array:
         """The same for each constraint c: |c| + |dc/df| . |f|, and its distance from its bounds."""
         values, function = self.value.constraints, self.function
-        by_controls = function.comm.allreduce(np.abs(self.rows) @ np.abs(self.value.x.f))
+        by_controls = summed(function.comm, np.abs(self.rows) @ np.abs(self.value.x.f))
         return np.abs(values) + by_controls + function.violations(values)
 
     def point(self, prices: Array) -> Fields:

@@ -12,7 +12,8 @@ from .._base.errors import ConvergenceError
 from .._base.fields import Fields
 from .._base.records import Step
 from .._pde.failures import InnerFailure, Interrupted, numerical_failures
-from .._plan.reduced import ReducedPlan
+from .._plan.reduced import ReducedPlan, Trial
+from .._problem.conjugate import TooSlow
 from .._problem.held import multipliers
 from .._verdict.method import Report, Verdict
 from .function import ReducedFunction, Slope
@@ -20,6 +21,8 @@ from .layout.steps import LayoutSteps
 from .newton.judge import on_constraints
 from .newton.steps import NewtonSteps
 from .protocol import Reducible
+
+_TOO_SLOW = "the control's cost is too small for conjugate gradients on it to be quick"
 
 
 class Start(NamedTuple):
@@ -48,13 +51,15 @@ class Reduced:
         plan: ReducedPlan,
         goal: Goal,
         stop_requested: Callable[[], str | None],
+        trial: Trial | None = None,
     ) -> None:
+        self._trial = trial or Trial()
         self._problem, self._plan, self._goal, self._start = problem, plan, goal, start
         self._stop_requested, self._notes = stop_requested, list[str]()
         self._function = function = scope.own(ReducedFunction(problem, plan.factorise))
         self._steps: NewtonSteps | LayoutSteps | None = None
         self._failure: str | None = None
-        self._is_planned, self._counted = False, 0
+        self._is_planned, self._counted = False, (0, time.perf_counter())
         with self._failures():
             value = function.value(start.x, start.is_warm or problem.state.steps == 1)
             if value is None or (slope := function.slope(value)) is None:
@@ -80,6 +85,8 @@ class Reduced:
                 yield
         except InnerFailure as failure:
             self._failure = str(failure)
+        except TooSlow:
+            self._failure = _TOO_SLOW
 
     def _newton(
         self, slope: Slope, prices: Array, mind_budget: Callable[[], None] | None = None
@@ -87,6 +94,8 @@ class Reduced:
         def on_iteration() -> None:
             if signal := self._stop_requested():
                 raise Interrupted(signal)
+            if self._function.products > self._trial.most_products:
+                raise TooSlow
             if mind_budget is not None:
                 mind_budget()
 
@@ -99,6 +108,7 @@ class Reduced:
             factorise_prior=self._plan.factorise_prior,
             provisional=self._goal.provisional,
             exact=self._plan.separable,  # a layout's objective has no Gauss-Newton Hessian
+            pace=self._trial.pace,
         )
         steps.notes = self._notes
         return steps
@@ -147,19 +157,23 @@ class Reduced:
 
     def diagnose(self) -> Verdict | None:
         if self._failure is not None or self._steps is None:
-            return Verdict(ConvergenceError, str(self._failure), from_start=True)
+            is_nearer = self._failure == _TOO_SLOW and self._counted[0] > 0  # by a step or more
+            return Verdict(ConvergenceError, str(self._failure), from_start=not is_nearer)
         return self._steps.verdict and self._steps.verdict._replace(from_start=True)
 
     def step(self) -> Step:
-        """Its products include those that find the next move, which measures the new point."""
+        """Its products and seconds are those of its move. The next move is found too, as that
+        measures the new point, and it counts for this step if no other follows."""
         assert self._steps is not None
-        began, name, newton = time.perf_counter(), self.solver[0], self._newton_steps
+        name, newton = self.solver[0], self._newton_steps
         lam = newton.damping if newton else 0.0
         in_barrier, accepted, self._is_planned = bool(newton and newton.used_interior), False, False
         with self._failures():
             accepted = self._steps.advance()
-        self._plan_step()
-        products, self._counted = self._function.products - self._counted, self._function.products
+        before, self._counted = self._counted, (self._function.products, time.perf_counter())
+        if self.converged() or self.diagnose():
+            self._counted = (self._function.products, time.perf_counter())
+        products = self._counted[0] - before[0]
         report, comm = self.report(), self._function.comm
         return Step(
             lam=lam,
@@ -168,7 +182,7 @@ class Reduced:
             active_control=int(total(comm, report.multipliers[0] != 0)),
             active_state=int(total(comm, report.multipliers[1] != 0)),
             inner_iterations=(products,) if products else (),
-            seconds=time.perf_counter() - began,
+            seconds=self._counted[1] - before[1],
             accepted=accepted,
             barrier=in_barrier,
             solver=name,

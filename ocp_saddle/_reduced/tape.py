@@ -139,7 +139,8 @@ class Tape(Scope):
             if place in self._solvers:
                 self._solvers[place].refresh(K)
             else:
-                self._solvers[place] = self.own(PdeSolver(K, state, self._factorise))
+                swept = self._state.steps > 1
+                self._solvers[place] = self.own(PdeSolver(K, state, self._factorise, swept))
 
     def linearise(self, x: Fields) -> Jacobians:
         """At the point that was simulated last. The sweeps are then with this K."""
@@ -152,6 +153,7 @@ class Tape(Scope):
                 zip(self._places, jacobians.operators, strict=True)
             ).items():
                 self._set_up(place, operator)
+        self._in_turn = [self._solvers[place] for place in self._places]
         self._couplings = [self._bind(jacobians.K, transpose) for transpose in (False, True)]
         return jacobians
 
@@ -194,15 +196,14 @@ class Tape(Scope):
     def _sweep(self, load: Array, rtol: float, transpose: bool) -> Array:
         """Through the rows and columns of the PDE itself."""
         layout, x, weights = self._state.layout, np.zeros(len(load)), self._problem.step_weights
-        loads, steps, free = layout.by_step(load, 0), layout.by_step(x, 0), self._stage.state.free
+        loads, steps = layout.by_step(load, 0), layout.by_step(x, 0)
         couplings, count = self._couplings[transpose], len(steps)
         for n in reversed(range(count)) if transpose else range(count):
             defect, other = -loads[n], n + 1 if transpose else n - 1
             for product in couplings[max(n, other)] if 0 <= other < count else ():
                 product.add(steps[other], defect)
-            solver = self._solvers[self._places[n]]
-            steps[n] = solver.solve_directly(defect * free, rtol, transpose=transpose)
-            steps[n] /= -weights[n]
+            solution = self._in_turn[n].solve_directly(defect, rtol, transpose=transpose)
+            np.multiply(solution, -1 / weights[n], out=steps[n])
         return x
 
 

@@ -27,25 +27,54 @@ def orders(errors):
     return -np.diff(np.log2(np.abs(errors)))
 
 
-def test_moving_spot():
-    domain = unit_square(1 / 24)
-    time, dx = ocp.Time(domain, end=1.0, steps=20), domain.dx(degree=4)
+def moving_spot(domain, alpha=1e-5, bounds=(0, 50), steps=20):
+    time, dx = ocp.Time(domain, end=1.0, steps=steps), domain.dx(degree=4)
     u, f, v, (x, y) = unknowns(domain)
     spot = exp(-20 * ((x - 0.25 - time.t / 2) ** 2 + (y - 0.5) ** 2))
-    result = ocp.ControlProblem(
-        objective=((u - spot) ** 2 + 1e-5 * f**2) / 2 * dx,
+    return ocp.ControlProblem(
+        objective=((u - spot) ** 2 + ocp.constant(domain, alpha) * f**2) / 2 * dx,
         pde=(time.derivative(u) * v + dot(grad(u), grad(v)) - f * v) * dx,
         state=u,
         control=f,
         bcs=[ocp.dirichlet(u, 0.0, domain)],
-        control_bounds=(0, 50),
+        control_bounds=bounds,
         time=time,
         initial=0.0,
-    ).solve()
-    assert result.preconditioner == "pk"
+    )
+
+
+@pytest.mark.parametrize(("method", "ending"), [("auto", "reduced"), ("homotopy", "homotopy")])
+def test_moving_spot(method, ending):
+    problem = moving_spot(unit_square(1 / 24))
+    result = problem.solve(method=method)
+    assert (result.preconditioner, result.method) == ("pk", ending)
     assert result.objective == pytest.approx(3.371221534e-3, rel=1e-6)
     assert result.times == pytest.approx(np.linspace(0, 1, 21))
-    assert np.array_equal(u.x.array, result.at(20).state.x.array)
+    assert np.array_equal(problem.state.x.array, result.at(20).state.x.array)
+    assert sum(result.inner_iterations) <= 150
+
+
+def test_a_small_cost_within_tight_bounds_needs_no_barrier():
+    problems = (moving_spot(unit_square(1 / 12), 1e-8, steps=6) for _ in range(2))
+    result, direct = next(problems).solve(), next(problems).solve(preconditioner="direct")
+    assert (result.method, result.status) == ("reduced", "optimal")
+    assert not any(step.barrier for step in result.history)
+    assert sum(result.inner_iterations) <= 300
+    assert result.objective == pytest.approx(direct.objective, rel=1e-8)
+
+
+def test_a_small_cost_hands_over_once_and_on_the_coarsest_mesh(capsys):
+    stated = {"alpha": 1e-8, "bounds": None, "steps": 4}
+    problem = moving_spot(unit_square(1 / 8), **stated)
+    problem.explain()
+    assert "too slow" in capsys.readouterr().out
+    result = problem.solve()
+    assert (result.method, result.status) == ("homotopy", "optimal")
+    assert "cost is too small" in result.notes[0]
+    direct = moving_spot(unit_square(1 / 8), **stated).solve(preconditioner="direct")
+    assert result.objective == pytest.approx(direct.objective, rel=1e-8)
+    refined = ocp.solve_refined(moving_spot, unit_square(1 / 8), 1, parameters=stated)
+    assert (refined.method, refined.notes) == ("homotopy", [])
 
 
 def test_warm_by_the_end():

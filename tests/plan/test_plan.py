@@ -41,6 +41,28 @@ def test_the_method_is_chosen_before_any_matrix_is_known():
     assert early.methods[0] == "homotopy"
 
 
+@pytest.mark.parametrize(
+    ("facts", "choices", "is_tried"),
+    [
+        ({}, {}, True),
+        ({"bounded_control": True, "size": size(ranks=2)}, {}, True),
+        ({"operators": 30, "linear_pde": False}, {}, True),
+        ({"operators": 30, "size": size(100_000)}, {}, False),
+        ({"size": size(100_000, 3)}, {}, False),
+        ({"size": size(ranks=16)}, {}, False),
+        ({"left_to_homotopy": True}, {}, False),
+        ({"bounded_state": True}, {}, False),
+        ({"steps": 1}, {}, False),
+        ({}, {"names_preconditioner": True}, False),
+        ({}, {"method": "homotopy"}, False),
+    ],
+)
+def test_time_gives_the_reduced_method_a_trial(facts, choices, is_tried):
+    planned = plan(Facts(**{"size": size(), "steps": 30} | facts), Choices(**choices))
+    assert (planned.trial is not None) == is_tried
+    assert planned.methods.index("homotopy") == is_tried
+
+
 def test_the_papers_problem_gets_the_papers_method():
     planned = steps(PAPER, bounded_state=True)
     assert planned.order is BlockOrder.STATE_LAST

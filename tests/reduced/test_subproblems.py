@@ -18,6 +18,7 @@ from ocp_saddle._reduced.newton.active_sets import by_active_sets
 from ocp_saddle._reduced.newton.hessian import ReducedHessian
 from ocp_saddle._reduced.newton.interior import Interior
 from ocp_saddle._reduced.newton.prior import Prior
+from ocp_saddle._reduced.newton.projection import Projection
 from ocp_saddle._reduced.newton.subproblem import Subproblem
 
 pytestmark = pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # SLSQP's own
@@ -77,6 +78,18 @@ def test_active_sets_and_interior_points_solve_the_quadratic_program(seed):
         warm = by_active_sets(program, inside.sides, inside.solution.y, TIGHT)
         assert warm.on_bounds
         assert_close(warm.solution.d, best, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(0, 24, 4))
+def test_projections_solve_the_program_without_constraints(seed):
+    with Scope() as scope:
+        program, best = random_program(scope, seed)
+        move = Projection(program, TIGHT).solve()
+        assert move.on_bounds
+        d, slack = move.solution.d, 1e-2 * np.abs(best).max()  # one move gains three digits
+        assert np.all((program.lower <= d) & (d <= program.upper))
+        assert np.abs(d - best).max() <= slack
+        assert_close(move.solution.image, program.hessian.times(d), 1e-10)
 
 
 def random_separable(seed, size=30):

@@ -17,8 +17,9 @@ def explain(statement: Statement, settings: Settings) -> str:
         Model(statement) as model,
         Scope() as scope,
     ):
-        first, *others = plan_for(model, settings).methods
-        method = STARTS[first](Task(model, settings), scope)
+        plan = plan_for(model, settings)
+        first, *others = plan.methods
+        method = STARTS[first](Task(model, settings, trial=plan.trial), scope)
         lines = [f"{'Linear-quadratic' if model.linear_quadratic else 'Nonlinear'} problem"]
         for name, nodes in (("control f", model.control), ("state u", model.state)):
             bounds = "with" if nodes.bounded else "without"

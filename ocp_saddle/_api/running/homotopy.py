@@ -85,4 +85,4 @@ class HomotopyMethod(Homotopy):
     def restart(self) -> Restart:
         at, lam = self.iterate, None if self.finished else self.lam
         restart = Restart.of(self._task.model, at.x, at.nu, at.active, lam)
-        return replace(restart, interior=at.slacks is not None)
+        return replace(restart, interior=at.slacks is not None, by_homotopy=True)

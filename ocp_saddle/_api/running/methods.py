@@ -1,6 +1,7 @@
 """The outer methods, by the names that the plan gives them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from ..._base.algebra import Scope
@@ -26,5 +27,6 @@ STARTS: dict[str, Callable[[Task, Scope], ModelMethod]] = {
 }
 
 
-def plan_for(model: Model, settings: Settings) -> Plan:
-    return plan(facts_of(model), settings)
+def plan_for(model: Model, settings: Settings, restart: Restart | None = None) -> Plan:
+    is_left = restart is not None and bool(restart.lam or (restart.refined and restart.by_homotopy))
+    return plan(replace(facts_of(model), left_to_homotopy=is_left), settings)

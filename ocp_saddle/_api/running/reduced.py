@@ -25,7 +25,7 @@ class ReducedMethod(Reduced):
         chosen = plan(facts_of(model), settings).reduced
         start = reduced_start(model, task.restart)
         goal = Goal(settings.rtol, settings.acceptable, task.provisional)
-        super().__init__(model, scope, start, chosen, goal, task.stop_requested)
+        super().__init__(model, scope, start, chosen, goal, task.stop_requested, task.trial)
         if not self.has_state:
             check_finite(model, start.x)
 
@@ -37,7 +37,10 @@ class ReducedMethod(Reduced):
             ending = f"below {self._goal.acceptable:g}, it is acceptable"
             return [*lines, f"  near the end: {newton}; if that fails and the gap is {ending}"]
         inverse = "the dense Hessian" if chosen.dense else "the cost or prior"
-        return [*lines, f"  Hessian: Gauss and Newton's, then Newton's; preconditioner: {inverse}"]
+        lines.append(f"  Hessian: Gauss and Newton's, then Newton's; preconditioner: {inverse}")
+        pace, most = self._trial.pace, self._trial.most_products
+        slow = f"  it fails as too slow beyond {pace:g} products for each digit, or {most:g} in all"
+        return lines + [slow] * (pace < np.inf)
 
     def restart(self) -> Restart:
         x, (on_control, on_state), *_ = self.report()

@@ -40,6 +40,7 @@ class Restart:
     lam: float | None = None
     refined: bool = False
     interior: bool = False
+    by_homotopy: bool = False
     first_objective: float | None = None  # of a layout, whose gap is measured by its fall
     experiments: int = 1
 

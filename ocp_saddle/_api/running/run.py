@@ -15,6 +15,7 @@ from ..._discrete.forms.statement import Statement
 from ..._discrete.model.model import Model
 from ..._io.progress import Progress
 from ..._pde.failures import Interrupted
+from ..._plan.reduced import Trial
 from ..._verdict.method import Verdict
 from ...linalg._options import options, unread
 from ..result import Result
@@ -98,10 +99,10 @@ class _Run(ExitStack):
 
     def _try_methods(self, restart: Restart | None) -> Verdict | None:
         """A method that fails, but finds no fault with the problem, hands its point to the next."""
-        plan, most = plan_for(self._model, self._settings), self._settings.max_outer
+        plan, most = plan_for(self._model, self._settings, restart), self._settings.max_outer
         first, *others = plan.methods
         self._most_steps = plan.most_steps if most is None else most
-        verdict = self._run(first, restart)
+        verdict = self._run(first, restart, plan.trial)
         for name in others:
             is_final = self._is_spent and (most is not None or plan.reduced.separable)
             if verdict is None or verdict.error is not ConvergenceError or is_final:
@@ -118,7 +119,9 @@ class _Run(ExitStack):
     def _is_spent(self) -> bool:
         return len(self._history) >= self._most_steps
 
-    def _run(self, name: str, restart: Restart | None) -> Verdict | None:
+    def _run(
+        self, name: str, restart: Restart | None, trial: Trial | None = None
+    ) -> Verdict | None:
         settings, state = self._settings, self._model.state
         self._scope.close()
         has_started, pending = False, self._stop_requested  # a closure on self is a cycle
@@ -127,7 +130,7 @@ class _Run(ExitStack):
             """A signal waits until the method is made, as only a method can give a result."""
             return pending() if has_started else None
 
-        task = Task(self._model, settings, restart, stop_requested, self._provisional)
+        task = Task(self._model, settings, restart, stop_requested, self._provisional, trial)
         self._name, self._method = name, (method := STARTS[name](task, self._scope))
         has_started = True
         steps = self._model.statement.describe_steps() * (state.steps > 1)

@@ -202,6 +202,15 @@ class Model(Scope):
         return entries & self.control.free
 
     @cached_property
+    def operators(self) -> int:
+        clock, places = self.at.clock, set()
+        own = next(op for op in self.forms.operators if op.columns is self.forms.unknowns.state)
+        for step in range(1, clock.steps + 1):
+            clock.set(step)
+            places.add(self.at.identity(own).place)
+        return len(places)
+
+    @cached_property
     def free_levels(self) -> list[int]:
         spaces = [space for space in self.structure.pinned for _ in space.levels]
         parts = enumerate(spaces, start=self.arrangement.control_count)

@@ -5,6 +5,7 @@ every cell.
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -73,7 +74,7 @@ def evaluate(expression: Any, terminals: Terminals, count: int) -> Array:
     """A `lowered` expression, with a row for each of `count` points."""
     values, evaluator = np.empty((count, *expression.ufl_shape)), _Evaluator(terminals)
     with np.errstate(all="ignore"):  # a conditional evaluates the branch that it drops too
-        for component in np.ndindex(expression.ufl_shape):
+        for component in product(*map(range, expression.ufl_shape)):
             values[(slice(None), *component)] = evaluator.value(expression, component, {})
     return values
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base.algebra import Array, ratio, times, total
+from ..._base.algebra import Array, ratio, summed, times, total
 from ..._pde.failures import InnerFailure
 from ..function import ReducedFunction, Slope
 from .separable import Separable
@@ -45,8 +45,8 @@ class Asymptotes:
         """With `only_constraints`, the step is the shortest one that meets them."""
         slope, control, f = self.slope, self._control, self.slope.value.x.f
         rest = slope.gradient if self._cost is None else slope.gradient - times(self._cost, f)
-        change = self._comm.allreduce(np.abs(slope.rows - self._rows_before).sum(axis=1))
-        is_curved = change > _UNCHANGED * self._comm.allreduce(np.abs(slope.rows).sum(axis=1))
+        change = summed(self._comm, np.abs(slope.rows - self._rows_before).sum(axis=1))
+        is_curved = change > _UNCHANGED * summed(self._comm, np.abs(slope.rows).sum(axis=1))
         is_curved &= self._function.lower < self._function.upper
         G, h = self._signs @ slope.rows, self._signs @ slope.value.constraints - self._bounds
         slopes = np.abs(rest) + _LEAST_SLOPE * control.lumped * ratio(

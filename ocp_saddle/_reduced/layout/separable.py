@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from ..._base.algebra import Array, ratio
+from ..._base.algebra import Array, dot, ratio, summed
 
 # Times the price at which a constraint weighs as much as the objective. A constraint that the step
 # cannot meet gets this price, and so comes as near as it can.
@@ -37,13 +37,13 @@ class Separable:
     def _excess(self, y: Array) -> Array:
         """Of each constraint: the gradient of the dual function, which is concave."""
         d = self.step(y)
-        return self.h + self.comm.allreduce(self.G @ d + self.E @ (d**2 / 2))
+        return self.h + summed(self.comm, self.G @ d + self.E @ (d**2 / 2))
 
     def prices(self, guess: Array) -> Array:
         """One price at a time, which always gains, and then Newton's step for all together."""
         room = self.upper - self.lower
-        terms = self.comm.allreduce(np.abs(self.G) @ room)
-        worth = self.comm.allreduce(float((np.abs(self.g) + self.D * room) @ room))
+        terms = summed(self.comm, np.abs(self.G) @ room)
+        worth = dot(self.comm, np.abs(self.g) + self.D * room, room)
         most = _DEAREST * ratio(worth, terms)
         y = np.minimum(guess, most)
         for _ in range(_MOST_ROUNDS):
@@ -60,7 +60,7 @@ class Separable:
         d = self.step(y)
         slopes = (self.G + self.E * d) * is_free[:, None]
         weights = ((self.lower < d) & (d < self.upper)) / (self.D + y @ self.E)
-        hessian = self.comm.allreduce((slopes * weights) @ slopes.T)
+        hessian = summed(self.comm, (slopes * weights) @ slopes.T)
         units = np.sqrt(ratio(1.0, np.diag(hessian)))
         return (
             units * np.linalg.lstsq(units * hessian * units[:, None], units * excess, rcond=None)[0]

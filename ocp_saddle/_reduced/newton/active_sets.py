@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base.algebra import Array, dot, ratio, total
+from ..._base.algebra import Array, dot, ratio, summed, total
 from ..._problem.conjugate import Solution, Tolerance
 from ..._problem.held import sides_held
 from .subproblem import Move, Subproblem
@@ -60,7 +60,7 @@ def _next_sides(
         return after, False
     missed = np.abs(model.split(at + beyond - reached)[1])
     missed += np.abs(model.changes(beyond[:size])) * (model.split(sides)[1] != 0)
-    step_terms = comm.allreduce(np.abs(slope.rows) @ np.abs(solution.d))
+    step_terms = summed(comm, np.abs(slope.rows) @ np.abs(solution.d))
     met = missed <= _MET * slope.constraint_terms + max(tolerance.rtol**2, _MET) * step_terms
     price = np.abs(model.split(pulled)[1]) @ slope.constraint_terms
     return after, bool(met.all() and price <= allowed)

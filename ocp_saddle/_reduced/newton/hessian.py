@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..._base.algebra import Array
+from ..._base.algebra import Array, summed
 from ..function import Slope
 from .prior import DenseBlock, Operator, Prior
 
@@ -67,8 +67,10 @@ class ReducedHessian:
         comm, C = self.control.comm, self.dense.couplings * free
 
         def apply(load: Array) -> Array:
-            image = of_fields(load - comm.bcast(dense @ load[entries]) @ C) / factor
-            image[entries] = dense @ (load[entries] - comm.allreduce(C @ image)[: len(dense)])
+            own = np.zeros(self.dense.count)
+            own[: len(dense)] = dense @ load[entries]
+            image = of_fields(load - summed(comm, own) @ C) / factor
+            image[entries] = dense @ (load[entries] - summed(comm, C @ image)[: len(dense)])
             return image
 
         return apply

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.algebra import Array, dot, largest, ratio, total
+from ..._base.algebra import Array, dot, largest, ratio, summed, total
 from ..._problem.conjugate import Solution, Tolerance
 from ..._problem.held import NO_BOUND
 from .subproblem import Move, Subproblem
@@ -58,7 +58,7 @@ class Interior:
         sizes = np.where(
             sizes > 0, sizes, _INSET * np.abs(slope.value.x.f) + (slope.value.x.f == 0)
         )
-        of_constraints = self._comm.allreduce(np.abs(slope.rows) @ sizes)
+        of_constraints = summed(self._comm, np.abs(slope.rows) @ sizes)
         return model.joined(sizes, np.where(of_constraints > 0, of_constraints, 1.0))
 
     def solve(self, tolerance: Tolerance) -> Move:

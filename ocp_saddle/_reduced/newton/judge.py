@@ -61,7 +61,7 @@ class ReducedCorrector:
         start = Solution(zero, zero, np.zeros(model.count))
         try:
             df, _, dy, complete = system.solve(
-                load, model.comm.bcast(-du[border]), start, Tolerance(0.0, np.inf)
+                load, function.on_all_ranks(-du[border]), start, Tolerance(0.0, np.inf)
             )
         except NotConvex:  # for the test of saddle points to take up
             df, dy, complete = (

@@ -6,6 +6,7 @@ cost, and get their dense block of the Hessian itself.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +27,9 @@ _SEMINORM_FLOOR = 1e-2  # of an H1 seminorm on the longest wave, for the constan
 # Of the curvatures of Constants: what rounding leaves uncertain. More would slow a fit whose
 # Constants have nearly the same effect; less would follow noise where they have the same.
 _NOISE = 1e-13
+# The error of a mass matrix's inverse under `time`, once bounds act. Their changes restart
+# the solves, so less costs products with the mass matrix and saves hardly any with the Hessian.
+_CRUDE = 0.1
 
 
 def dense_entries(control: Nodes) -> Array:
@@ -145,6 +149,8 @@ class Prior(Scope):
         is_changed = total(control.comm, (added != 0) | (free != self._entries)) > 0
         whole = self._factorise and (is_changed or is_exact(cost.model))
         effort = Effort(factorise_operator=whole, factorise_root=self._factorise)
+        if is_changed and control.steps > 1:
+            effort = replace(effort, chebyshev_error=_CRUDE)
         inverse = definite_inverse(matrix, control, cost, effort)
         if twins is None:
             own(inverse)

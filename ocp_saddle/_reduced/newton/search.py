@@ -9,7 +9,7 @@ from ..function import Value
 from .levels import Levels
 from .subproblem import Move, Subproblem
 
-_SUFFICIENT = 1e-4  # share of the slope by which the merit function must fall
+SUFFICIENT = 1e-4  # share of the slope by which the merit function must fall
 UNRESOLVED = 1e-11  # of the terms of J: a change that rounding and the PDE's solves can cause
 _SHORTEST = 1e-6  # part of a step. Below it, more damping is the better remedy
 
@@ -69,7 +69,7 @@ class LineSearch:
 
     def _passes(self, rise: float, length: float) -> bool:
         is_unresolved = abs(self._slope) <= self._noise
-        return rise <= (self._noise if is_unresolved else _SUFFICIENT * length * self._slope)
+        return rise <= (self._noise if is_unresolved else SUFFICIENT * length * self._slope)
 
     def run(self) -> Found | None:
         length = 1.0

@@ -19,6 +19,7 @@ from .hessian import ReducedHessian
 from .interior import Interior
 from .judge import ReducedCandidate, ReducedCorrector, candidate, descent_direction
 from .prior import Operator, Prior
+from .projection import Projection
 from .search import UNRESOLVED, LineSearch
 from .subproblem import Move, Subproblem
 
@@ -40,7 +41,7 @@ class NewtonSteps(Scope):
     """Holds a point, and the move that leads on from it.
 
     A `provisional` run only gives the start on a finer mesh, so its estimate may end it. With
-    `exact`, every Hessian is Newton's.
+    `exact`, every Hessian is Newton's. Conjugate gradients that fall behind `pace` raise `TooSlow`.
     """
 
     def __init__(
@@ -54,8 +55,10 @@ class NewtonSteps(Scope):
         factorise_prior: bool,
         provisional: bool = False,
         exact: bool = False,
+        pace: float = np.inf,
     ) -> None:
         super().__init__()
+        self._pace = pace
         self._function, self._problem, self._comm = function, function.problem, function.comm
         self._rtol, self._on_iteration, self._provisional = rtol, on_iteration, provisional
         self._factorise_prior, self._prior_scope = factorise_prior, self.own(Scope())
@@ -128,7 +131,8 @@ class NewtonSteps(Scope):
         if model is None or is_old or model.hessian.is_exact != (exact or problem.linear_pde):
             self._model = model = None  # its vectors go first
             hessian = ReducedHessian(self.slope, self.prices if exact else None, self._prior_for)
-            self._model = model = Subproblem(hessian, self._peaks[0].x.f, self._on_iteration)
+            first = self._peaks[0].x.f
+            self._model = model = Subproblem(hessian, first, self._on_iteration, self._pace)
         model.hessian.damping = damping
         return model
 
@@ -156,7 +160,10 @@ class NewtonSteps(Scope):
             fall = self._energy / self._first_energy if self._first_energy else 1.0
             rtol = float(np.clip(fall**0.25, rtol, _LOOSEST))
         tolerance = Tolerance(rtol, negligible)
-        move = by_active_sets(model, self.sides, self.prices, tolerance)
+        if Projection.suits(model):
+            move = Projection(model, tolerance).solve()
+        else:
+            move = by_active_sets(model, self.sides, self.prices, tolerance)
         self.used_interior = not move.on_bounds
         return Interior(model, move.solution).solve(tolerance) if self.used_interior else move
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.algebra import Array, dot, total
+from ..._base.algebra import Array, dot, summed, total
 from ..._problem.conjugate import Solution, System
 from ..function import Slope
 from .hessian import ReducedHessian
@@ -24,10 +24,14 @@ class Move(NamedTuple):
 
 class Subproblem:
     def __init__(
-        self, hessian: ReducedHessian, first: Array, on_iteration: Callable[[], None]
+        self,
+        hessian: ReducedHessian,
+        first: Array,
+        on_iteration: Callable[[], None],
+        pace: float = np.inf,
     ) -> None:
-        """`first` is the first guess of the controls."""
-        self._first = first
+        """`first` is the first guess of the controls, and `pace` that of each `System`."""
+        self._first, self._pace = first, pace
         self.hessian, self._on_iteration = hessian, on_iteration
         self.control, self.comm = hessian.control, hessian.control.comm
         self._last: tuple[tuple[Array, ...], System] | None = None
@@ -53,11 +57,11 @@ class Subproblem:
     def split(self, values: Array) -> tuple[Array, Array]:
         """The controls' part, and on all ranks that of the constraints."""
         size = len(self.control.free)
-        return values[:size], self.comm.bcast(values[size:]) if self.count else values[:0]
+        return values[:size], self.slope.function.on_all_ranks(values[size:])
 
     def changes(self, d: Array) -> Array:
         """A d."""
-        return self.comm.allreduce(self.slope.rows @ d) if self.count else np.zeros(0)
+        return summed(self.comm, self.slope.rows @ d)
 
     def start(self, d: Array, y: Array) -> Solution:
         return Solution(d, self.hessian.times(d) if total(self.comm, d != 0) else 0 * d, y)
@@ -76,12 +80,9 @@ class Subproblem:
         same = last and all(map(np.array_equal, given, last[0]))
         if last is None or total(self.comm, not same):
             self._last = last = None  # its vectors go first
-            self._last = last = (
-                given,
-                System(
-                    self.hessian, self.hessian.inverse(free, shift), *given[:3], self._on_iteration
-                ),
-            )
+            invert = self.hessian.inverse(free, shift)
+            system = System(self.hessian, invert, *given[:3], self._on_iteration, self._pace)
+            self._last = last = (given, system)
         return last[1]
 
     def system_on(self, sides: Array) -> System:

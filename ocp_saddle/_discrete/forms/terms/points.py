@@ -79,7 +79,7 @@ class PointTerm:
     def _factors(self, at: Assembler) -> Iterator[tuple[Pointwise, Array]]:
         """The term's derivative by the values at each end of the step."""
         sides, misfits, weights = self._misfits(at)
-        return ((end, np.tensordot(shares, weights * misfits, 1)) for end, shares in sides)
+        return ((end, _over_rows(shares, weights * misfits)) for end, shares in sides)
 
     def measured_and_fitted(self, at: Assembler, steps: Iterable[int]) -> tuple[Array, Array]:
         """By row, point and component, one experiment after another, and the same on all ranks.
@@ -104,7 +104,7 @@ class PointTerm:
         sides, _, weights = self._at_step(at)
         ends = [(end, slot, shares) for end, shares in sides for slot in end.slots]
         for (left, a, of_a), (right, b, of_b) in combinations_with_replacement(ends, 2):
-            summed = np.tensordot(of_a * of_b, weights, 1)
+            summed = _over_rows(of_a * of_b, weights)
             make = partial(self._product, at, (left, a), summed, (right, b))
             if self.bent:
                 matrix = at.owned_by(at.latest, make(), a, b)
@@ -127,6 +127,10 @@ class PointTerm:
 
     def bends(self, at: Assembler, scope: Scope) -> Iterable[Block]:
         return [block for end, x in self._factors(at) for block in end.hessian(at, x, scope)]
+
+
+def _over_rows(shares: Array, values: Array) -> Array:
+    return np.einsum("r,rpc->pc", shares, values)
 
 
 def _interpolated(sides: list[_Side]) -> Any:

@@ -33,6 +33,8 @@ def _number(weight: Any, kind: str) -> float:
     name = f"the weight of {kind}"
     if isinstance(weight, fem.Constant) and not weight.ufl_shape:
         value = float(weight.value)
+    elif type(weight) in (int, float):  # it is read at each step, and `as_number` is slow
+        value = float(weight)
     else:
         value = as_number(weight, name, "a number or a scalar Constant")
     if not 0 <= value < np.inf:
