@@ -9,16 +9,16 @@ from .._base.algebra import EPSILON, Array, Scope, largest, total
 from .._base.fields import Fields, Nodes
 from .solver import PdeSolver
 
-# Each pair is for a solve to full accuracy, and for one after a step of the optimiser.
-_STEPS_AT_START, _STEPS_AFTER_STEP = 60, 25  # more find more states, and cost more where none is
-_SHORTEST_AT_START, _SHORTEST_AFTER_STEP = 1e-9, 0.15  # the shortest damped step, likewise
+_MOST_STEPS = 60  # more find more states, and cost more where there is none
+# The shortest damped step: in a solve to full accuracy, and in one after a step of the optimiser,
+# which had better be shortened itself.
+_SHORTEST_AT_START, _SHORTEST_AFTER_STEP = 1e-9, 0.15
 _ACCURACY_AT_START = 1e-10  # relative to the state
 _ACCURACY_AFTER_STEP = 1e-2  # relative to the state's move. Less compares objectives more finely
 _LINEAR_RTOL = 3e-2  # less saves Newton steps, and costs multigrid cycles
 # The contraction of a step of length t is |du_next - (1 - t) du| / (t |du|), which is zero for a
-# linear PDE. These are the most that passes with a new K, and with an old one; the most at which K
-# is kept; and what the next length aims at.
-_PASSES_FRESH, _PASSES_STALE, _KEEPS, _AIM = 0.75, 0.5, 0.2, 0.5
+# linear PDE. These are the most that passes, the most at which K is kept, and the next step's aim.
+_PASSES, _KEEPS, _AIM = 0.75, 0.2, 0.5
 _DETERMINED = 1e-3  # the most that rounding may move a state, relative to itself
 
 
@@ -94,7 +94,7 @@ class Simulator(Scope):
         noise = EPSILON * self._size(x.u)  # a state of zero is never reached in relative terms
         solver = self._solver or self.solver_at(x)
         du = -solver.solve(defect, _LINEAR_RTOL)
-        for _ in range(_STEPS_AT_START if origin is None else _STEPS_AFTER_STEP):
+        for _ in range(_MOST_STEPS):
             if self._is_rounding(defect, x, solver) and fresh:
                 # A state that has run off along the null space of a singular K gets here too.
                 return x if self._size(du) <= _DETERMINED * self._size(x.u) else None
@@ -102,7 +102,7 @@ class Simulator(Scope):
             if (left := self._defect(trial)) is not None and (size := self._size(du)):
                 rest = -solver.solve(left, _LINEAR_RTOL)
                 contraction = self._size(rest - (1 - length) * du) / (length * size)
-            if left is not None and contraction <= (_PASSES_FRESH if fresh else _PASSES_STALE):
+            if left is not None and contraction <= _PASSES:
                 x, defect, du, fresh = trial, left, rest, self._problem.linear_pde
                 if length == 1 and self._size(rest) <= max(self._accuracy(x, origin), noise):
                     return x._replace(u=x.u + rest)
