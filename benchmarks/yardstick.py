@@ -67,6 +67,7 @@ def measure(name: str, coarser: int) -> Figures:
     build(mesher(0.5).refine())  # compiles the forms
     domain = mesher(h)
     watch = Stopwatch()
+    # UFL sorts Constants by their numbers as text, so a later mesh may need the compiler again.
     untimed = watch.leaving_out(jit._compile_objects)  # noqa: SLF001
     with mock.patch.object(jit, "_compile_objects", untimed), watch:
         try:

@@ -72,6 +72,15 @@ def summed(comm: MPI.Comm, values: Any) -> Array:
     return sums
 
 
+def broadcast(comm: MPI.Comm, values: Array, count: int) -> Array:
+    """Its `count` values, on all ranks."""
+    if comm.size == 1 or count == 0:
+        return values
+    shared = np.array(values, dtype=float) if comm.rank == 0 else np.empty(count)
+    comm.Bcast(shared)
+    return shared
+
+
 def total(comm: MPI.Comm, values: Any) -> float:
     own = float(values.sum() if isinstance(values, np.ndarray) else np.sum(values))
     return own if comm.size == 1 else float(summed(comm, [own])[0])
@@ -248,7 +257,8 @@ def filtered(matrix: PETSc.Mat, keeps: Callable[[Array, Array, Array], Array]) -
     kept = keeps(rows, columns, values)
     offsets = np.concatenate([[0], np.cumsum(kept, dtype=offsets.dtype)])[offsets]
     csr = (offsets.astype(PETSc.IntType), columns[kept], values[kept])
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+    # On one rank this adopts the arrays, where createAIJ would insert them row by row.
+    return PETSc.Mat().createAIJWithArrays(matrix.getSizes(), csr, comm=matrix.comm)
 
 
 def fetched(values: Array, numbers: Array, comm: MPI.Comm) -> Array:

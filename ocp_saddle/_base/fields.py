@@ -17,6 +17,7 @@ from .algebra import (
     map_entries,
     ratio,
     root_mean_square,
+    summed,
     times,
     total,
 )
@@ -182,7 +183,7 @@ class Nodes:
         rest, modes = values.copy(), self.anatomy.modes
         if len(modes) and self.steps == 1:
             on_field, mass = self.layout.by_step(rest, 0)[0], self._free_mass[: modes.shape[1]]
-            gram, loads = (self.comm.allreduce((modes * mass) @ x.T) for x in (modes, on_field))
+            gram, loads = (summed(self.comm, (modes * mass) @ x.T) for x in (modes, on_field))
             on_field -= np.linalg.lstsq(gram, loads, rcond=None)[0] @ modes
         return self.norm(rest)
 

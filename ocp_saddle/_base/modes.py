@@ -18,7 +18,7 @@ class Modes:
         if self.count:
             self._modes = np.vstack(groups)
             loads = self._modes * mass
-            gram = comm.allreduce(loads @ self._modes.T)
+            gram = summed(comm, loads @ self._modes.T)
             units = np.diag(gram) ** -0.5
             inverse = units[:, None] * np.linalg.inv(units[:, None] * gram * units) * units
             self._loads = inverse @ loads  # each has the net load one for its own mode alone

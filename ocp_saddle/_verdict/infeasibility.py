@@ -49,4 +49,4 @@ def separates(
     is_held = control.free & (rooms[0] <= _HELD * np.where(np.isfinite(width), width, sizes[0]))
     held = np.where(is_held & (slopes[0] != 0), width, 0.0)
     grip = dot(comm, np.abs(p), by_control + by_state * border) + dot(comm, np.abs(slopes[0]), held)
-    return bool(comm.allreduce(gains[0].sum()) < grip)
+    return bool(total(comm, gains[0]) < grip)

@@ -11,10 +11,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.algebra import (
+    EPSILON,
     Array,
     Scope,
     add_diagonal,
     diagonal_of,
+    filtered,
     index_set,
     map_entries,
     ratio,
@@ -36,6 +38,7 @@ MOST_FACTORISED = 3000
 # The share of a diagonal entry by which a matrix may differ from K + N. More costs iterations, and
 # less coarsens more often.
 _MISFIT = 0.02
+_ZERO = 10 * EPSILON  # of its diagonal entry: what assembly leaves of a zero
 _FITTING_ROUNDS = 5  # for a coarse level's constant. More are truer, at two products each
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 _SWEEP_FROM_ZERO = _SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
@@ -68,7 +71,11 @@ class Levels(Scope):
     def __init__(self, matrix: PETSc.Mat, unit: float, dimension: int) -> None:
         super().__init__()
         self.unit, self._comm = unit, matrix.comm.tompi4py()
-        pairs = coarsened(matrix, dimension, COARSEST)
+        # Right angles leave zeros in K, which would fill the Galerkin products.
+        least, first = _ZERO * diagonal_of(matrix), matrix.getOwnershipRange()[0]
+        with Scope() as scope:
+            lean = scope.own(filtered(matrix, lambda i, _, x: np.abs(x) > least[i - first]))
+            pairs = coarsened(lean, dimension, COARSEST)
         self.coarse = [self.own(K) for _, K in pairs]
         self._diagonals = [diagonal_of(K) for K in (matrix, *self.coarse)]
         self._sums, self._on_probe = row_sums(matrix), times(matrix, self._probe())

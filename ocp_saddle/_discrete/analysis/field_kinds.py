@@ -7,7 +7,17 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..._base.algebra import Array, Scope, diagonal_of, dot, map_entries, ratio, times, total
+from ..._base.algebra import (
+    Array,
+    Scope,
+    diagonal_of,
+    dot,
+    map_entries,
+    ratio,
+    summed,
+    times,
+    total,
+)
 from ..._base.anatomy import DISPLACEMENT, PRESSURE, SCALAR, VECTOR, VELOCITY, Anatomy
 from ..._base.errors import InputError
 from ..compat.fem import reference_element
@@ -48,8 +58,7 @@ class Dissection(Scope):
 
     def _means(self, values: Array) -> Array:
         sums, counts = (
-            self.comm.allreduce(np.bincount(self.field, x, len(self._fields)).astype(float))
-            for x in (values, None)
+            summed(self.comm, np.bincount(self.field, x, len(self._fields))) for x in (values, None)
         )
         return ratio(sums, counts)
 
@@ -132,8 +141,8 @@ class Dissection(Scope):
         modes = [1.0 * (self.component == first + c) for c in range(width)]
         if width == self._dimension > 1:
             x = coordinates(self._state)
-            x -= self.comm.allreduce(x.sum(axis=0)) / self.comm.allreduce(len(x))
-            x /= np.sqrt(total(self.comm, x**2) / self.comm.allreduce(len(x)))
+            x -= summed(self.comm, x.sum(axis=0)) / summed(self.comm, len(x))
+            x /= np.sqrt(total(self.comm, x**2) / summed(self.comm, len(x)))
             pairs = [(a, b) for a in range(width) for b in range(a)]
             modes += [modes[a] * x[:, b] - modes[b] * x[:, a] for a, b in pairs]
         return np.array(modes)

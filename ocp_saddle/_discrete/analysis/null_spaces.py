@@ -12,7 +12,17 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..._base.algebra import EPSILON, Array, Scope, diagonal_of, largest, map_entries, times, total
+from ..._base.algebra import (
+    EPSILON,
+    Array,
+    Scope,
+    diagonal_of,
+    largest,
+    map_entries,
+    summed,
+    times,
+    total,
+)
 from ..._base.anatomy import DISPLACEMENT, PRESSURE, VELOCITY
 from ..._base.errors import InputError
 from ..forms.assembly import Assembler
@@ -169,7 +179,7 @@ class NullSpaceFinder:
         for functional in () if changes.all_felt else (forms.objective, *forms.constraints):
             for _, term in functional.weighted(at):
                 for load in (load for slot, load in term.gradient(at) if slot.control is None):
-                    slopes = self._comm.allreduce(changes.modes @ load)
+                    slopes = summed(self._comm, changes.modes @ load)
                     changes.add(slopes[:, None], share * total(self._comm, np.abs(load[nodes])))
 
     def _add_operators(
@@ -192,7 +202,7 @@ class NullSpaceFinder:
                     continue
                 weights.add(images * found.inner, _NULL * terms * found.inner)
                 images, terms = _images(A, modes, transpose=False), times(magnitudes, nodes)
-            energies = self._comm.allreduce(images @ modes.T)
+            energies = summed(self._comm, images @ modes.T)
             rounding = _NULL_ENERGY * total(self._comm, terms[nodes])
             weights.add(energies.T, rounding)
             for sieve in changes:
@@ -211,7 +221,7 @@ class NullSpaceFinder:
             go_to(self._statement, at, self._guess, controls, step)
             residual = at.vector(self._statement.forms.residual)
             allowed = np.abs(modes) @ (_IMBALANCE * (np.abs(residual) + loads) + rounding)
-            net, allowed = self._comm.allreduce(np.array([modes @ residual, allowed]))
+            net, allowed = summed(self._comm, [modes @ residual, allowed])
             if not np.all(np.abs(net) <= allowed):
                 return False
         return True
@@ -223,7 +233,7 @@ class NullSpaceFinder:
             firmness = np.abs(mode) * (1.0 if is_pressure else self._row_sizes)
             candidates = (firmness >= _FIRM * largest(self._comm, firmness)) & (mode != 0)
             node = _one_of(self._statement, candidates)
-            values = self._comm.allreduce(modes[index:, node].sum(axis=1))
+            values = summed(self._comm, modes[index:, node].sum(axis=1))
             modes[index + 1 :] -= np.outer(values[1:] / values[0], mode)
             pinned |= node
         return pinned
@@ -237,7 +247,7 @@ class NullSpaceFinder:
         flat = np.hstack([modes[:, :0], *(effect for _, effect, _ in effects)])
         if total(comm, ~np.isfinite(flat)):
             return
-        for mixture in (*np.eye(len(modes)), *np.linalg.eigh(comm.allreduce(flat @ flat.T))[1].T):
+        for mixture in (*np.eye(len(modes)), *np.linalg.eigh(summed(comm, flat @ flat.T))[1].T):
             mode = mixture @ modes
             reach = np.full(2, total(comm, mode * residual))
             for index, effect, noise in effects:
@@ -247,7 +257,7 @@ class NullSpaceFinder:
                     bounds = [side[-1] for side in self._data.control_bounds[index]]
                     moves = np.array(bounds) - clipped_control(self._data, index)
                 ends = moves[:, slope != 0] * slope[slope != 0]
-                reach += comm.allreduce(np.sort(ends, axis=0).sum(axis=1))
+                reach += summed(comm, np.sort(ends, axis=0).sum(axis=1))
             if max(reach[0], -reach[1]) > total(comm, np.abs(mode) * allowed) > 0:
                 raise InputError(
                     "the solid is floating under a net load: no Dirichlet condition holds its "

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..._base.algebra import Array, Scope, filtered, from_csr, scale
+from ..._base.algebra import Array, Scope, broadcast, filtered, from_csr, scale, summed
 from ..._base.parallel import on_any_rank
 from ..compat.fem import assemble_matrix, is_scalar
 from ..input.clock import Clock
@@ -76,10 +76,7 @@ class Assembler(Scope):
         self._units: tuple[Array, Array] | None = None  # of the state, and of the adjoint
         self._entry_units: dict[int, Array] = {}
         space = unknowns.state.space
-        self._like_state = [space] * is_scalar(space)  # spaces that are numbered alike
-        for slot in unknowns.controls:
-            if self._like_state and is_scalar(slot.space) and same_numbering(slot.space, space):
-                self._like_state.append(slot.space)
+        self._like_state = {id(space): is_scalar(space)}  # whether a space is numbered alike
         given = (all_values(slot.given) for slot in (*unknowns.controls, unknowns.state))
         self._given = [(values, values.copy()) for values in given]
         self.callback(self.restore)
@@ -128,7 +125,7 @@ class Assembler(Scope):
 
     def write(self, slot: Slot, values: Array) -> None:
         if slot.is_constant:
-            values = self.comm.bcast(values) if self.comm.size > 1 else values
+            values = broadcast(self.comm, values, slot.given.value.size)
             slot.function.x.array.reshape(-1, len(values))[:] = values
         else:
             unit = self._unit(slot)
@@ -140,7 +137,7 @@ class Assembler(Scope):
                 self._changes[slot] += 1
 
     def scalar(self, form: fem.Form) -> float:
-        return float(self.comm.allreduce(fem.assemble_scalar(form)))
+        return float(summed(self.comm, fem.assemble_scalar(form)))
 
     def vector(self, compiled: Compiled) -> Array:
         space = compiled.spaces[0]
@@ -151,7 +148,7 @@ class Assembler(Scope):
     def loads_on(self, slot: Slot | None, loads: Array) -> Array:
         """From those on the slot's Function."""
         if slot is not None and slot.is_constant:
-            sums = self.comm.allreduce(loads.reshape(-1, slot.given.value.size).sum(axis=0))
+            sums = summed(self.comm, loads.reshape(-1, slot.given.value.size).sum(axis=0))
             loads = sums if self.comm.rank == 0 else sums[:0]
         unit = self._unit(slot)
         return loads if unit is None else loads * unit
@@ -231,13 +228,20 @@ class Assembler(Scope):
         """A sparsity pattern costs about as much as assembly, so take the mass's where it fits."""
         if result is not None:
             return assemble_matrix(derivative.form, result)
-        alike = all(any(V is W for W in self._like_state) for V in derivative.spaces)
-        fits = alike and derivative.everywhere and not derivative.across_facets
+        fits = derivative.everywhere and not derivative.across_facets
+        fits = fits and all(map(self._is_like_state, derivative.spaces))
         matrix = assemble_matrix(derivative.form, self.mass.duplicate() if fits else None)
         of_constant = any(s and s.is_constant for s in (derivative.rows, derivative.columns))
         if derivative.constant and not of_constant and not all(map(is_scalar, derivative.spaces)):
             return _lean(matrix)
         return matrix
+
+    def _is_like_state(self, space: Any) -> bool:
+        if id(space) not in self._like_state:
+            state = self.unknowns.state.space
+            are_scalar = is_scalar(state) and is_scalar(space)
+            self._like_state[id(space)] = are_scalar and same_numbering(space, state)
+        return self._like_state[id(space)]
 
     def _summation(self, slot: Slot) -> PETSc.Mat:
         """From a Constant's entries to those of its Function."""

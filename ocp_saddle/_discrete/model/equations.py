@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..._base.algebra import Array, Scope, diagonal_of, from_csr, times, total
+from ..._base.algebra import Array, Scope, broadcast, diagonal_of, from_csr, times, total
 from ..._base.errors import InputError
 from ..._base.fields import Fields
 from ..._base.modes import Modes
@@ -134,7 +134,8 @@ class Equations(Scope):
         """Of each functional in the Lagrangian: its multiplier, in the user's units."""
         if not self._structure.constraints:
             return np.zeros(0)
-        return self.constraint_factors * self._at.comm.bcast(self._arrangement.border(point.p))
+        factors, own = self.constraint_factors, self._arrangement.border(point.p)
+        return factors * broadcast(self._at.comm, own, len(factors))
 
     def functionals(self) -> Array:
         """The current step's share of each constraint."""

@@ -42,6 +42,8 @@ class _Step(Stage):
         return self._equations.of_pde()
 
     def pde_solver(self, point: Fields, factorise: bool) -> PdeSolver:
+        if self._operator.constant and self._at.clock.steps == 1:  # the assembler keeps this K
+            return super().pde_solver(point, factorise)
         slot, free, units = self._forms.unknowns.state, self.state.free, self._model.arrangement
         self._at.write(slot, point.u)
         form = next(op for op in self._forms.operators if op.columns is slot).form

@@ -1,6 +1,7 @@
 """The control nodes that matter: at a random point, the problem changes with them."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -37,45 +38,32 @@ def touched(
     masses: list[Array],
 ) -> Array:
     """`masses` has the diagonal of each part's mass matrix. Twins are left out."""
-    result = np.zeros(arrangement.control.sizes[0], dtype=bool)
-    for size in _SIZES:
-        gradients = _gradients(statement, at, data, structure, arrangement, size)
-        found, has_mass = _shown_by(gradients, statement, data, structure, arrangement, masses)
-        result |= found
-        if total(at.comm, has_mass & ~result) == 0:
-            break
-    return result
-
-
-def _shown_by(
-    gradients: list[Array],
-    statement: Statement,
-    data: Data,
-    structure: Structure,
-    arrangement: Arrangement,
-    masses: list[Array],
-) -> tuple[Array, Array]:
-    """The nodes that matter, and those that have mass."""
-    layout, comm = arrangement.control, statement.unknowns.mesh.comm
-    result, with_mass = np.zeros((2, layout.sizes[0]), dtype=bool)
-    for index in range(len(arrangement.units.controls)):
-        has_mass = masses[index] > MASSLESS * largest(comm, masses[index])
-        own, layout.by_step(with_mass, index)[:] = layout.by_step(result, index), has_mass
-        # With a kink, a derivative that is zero here need not be zero elsewhere.
-        own |= has_mass & (not statement.forms.smooth)
+    layout, comm = arrangement.control, at.comm
+    result, has_mass = np.zeros((2, layout.sizes[0]), dtype=bool)
+    controls = range(len(arrangement.units.controls))
+    for index in controls:
+        own, heavy = layout.by_step(result, index), layout.by_step(has_mass, index)
+        heavy[:] = masses[index] > MASSLESS * largest(comm, masses[index])
+        # With a kink, a derivative that is zero at a probe need not be zero elsewhere.
+        own |= heavy & (not statement.forms.smooth)
         own |= data.prices[index] > 0 if index in data.prices else False
-        for gradient in (np.abs(layout.by_step(values, index)) for values in gradients):
-            # A node without mass matters if a facet integral takes the control's gradient. Without
-            # such an integral, its derivative is rounding and need not be exactly zero.
-            noise = np.where(has_mass, 0.0, _ROUNDING * largest(comm, np.nan_to_num(gradient)))
-            own |= ~(gradient <= noise)
         if index in structure.transfers:
             read = np.concatenate(comm.allgather(np.unique(structure.transfers[index].indices)))
             numbers = np.arange(own.shape[1])
             if not layout.parts[index].numbers:
                 numbers = global_entries(statement.unknowns.controls[index].space)[: own.shape[1]]
             own |= np.isin(numbers, read)
-    return result, with_mass
+    for size in _SIZES:
+        gradients = _gradients(statement, at, data, structure, arrangement, size)
+        for index, gradient in product(controls, gradients):
+            own, heavy, slope = (layout.by_step(x, index) for x in (result, has_mass, gradient))
+            # A node without mass matters if a facet integral takes the control's gradient. Without
+            # such an integral, its derivative is rounding and need not be exactly zero.
+            noise = _ROUNDING * largest(comm, np.nan_to_num(np.abs(slope)))
+            own |= ~(np.abs(slope) <= np.where(heavy, 0.0, noise))
+        if total(comm, has_mass & ~result) == 0:
+            break
+    return result
 
 
 def _gradients(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.algebra import Array, dot, ratio, total
+from ..._base.algebra import Array, dot, ratio, summed, total
 from ..._base.fields import Fields
 from ..._problem.scales import Response, operator_sizes
 from ..analysis.field_kinds import power_of_two
@@ -131,7 +131,7 @@ def _control_factors(
     for lever, answer in zip(responses.levers, responses.to_levers, strict=True):
         mass = control.lumped * lever.mask(control)
         sums = [mass.sum(), mass @ responses.costs, mass @ control.wave**2, mass @ point.f**2]
-        rows.append([*model.comm.allreduce(np.array(sums)), responses.size(answer * stretch)])
+        rows.append([*summed(model.comm, sums), responses.size(answer * stretch)])
     volumes, costs, waves, values, answers = np.array(rows).T
     costs, gains = ratio(costs, volumes), ratio(answers, np.sqrt(waves))
     observed = responses.observations[: len(fields)] * fields**2

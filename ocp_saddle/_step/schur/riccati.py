@@ -62,10 +62,14 @@ class Riccati:
     def _swept(self, y: Array) -> Array:
         """Each node solves its own quadratic equation, which keeps y positive."""
         half = self._L_diagonal / 2
-        half_squared = half**2
+        half_squared, work = half**2, np.empty_like(y)
         for _ in range(_SWEEPS):
-            load = self._V + np.maximum(self._L_diagonal * y - times(self._L, y), 0.0)
-            y = load / (half + np.sqrt(half_squared + self._W * load))
+            # y = load / (half + sqrt(half^2 + W load)), in place, as new arrays cost as much again.
+            load = times(self._L, y)
+            np.subtract(np.multiply(self._L_diagonal, y, out=work), load, out=load)
+            np.add(np.maximum(load, 0.0, out=load), self._V, out=load)
+            np.add(np.multiply(self._W, load, out=work), half_squared, out=work)
+            y = np.divide(load, np.add(np.sqrt(work, out=work), half, out=work), out=load)
         return y
 
     def _defect(self, y: Array) -> float:
