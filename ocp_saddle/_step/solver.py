@@ -133,7 +133,7 @@ class StepSolver(Scope):
 
     def infeasibility(self, residual: Array) -> float:
         with numerical_failures():
-            return self.system.infeasibility(residual)
+            return (self._method or self.system).infeasibility(residual)
 
     def solve(self, loads: Fields, rtol: float) -> Fields:
         """Solve to the relative tolerance, or raise InnerFailure or CurvesDownwards."""
@@ -146,6 +146,7 @@ class StepSolver(Scope):
             except InnerFailure as failure:
                 ladder = self._ladder.after_failure(self._is_convex, self.impatient)
                 if (ladder := self._ladder.next() if budget.priced else ladder) is None:
+                    self._wasted = 0.0  # the caller turns to an easier system
                     raise
                 self._turn_to(ladder, str(failure))
 

@@ -75,9 +75,7 @@ class StepSystem:
         """r . S^-1 r: about the least energy of a step that removes the PDE's residual r."""
         blocks = self.order.blocks
         if self._last_inverse is None:
-            # The coupled cycle matches no N of its own, so the last step's N is this inverse's.
-            last = self.context.last_match if self.route.solver is Solver.COUPLED else LastMatch()
-            schur = SchurApproximations(blocks, False, self._effort, last)
+            schur = SchurApproximations(blocks, False, self._effort, LastMatch())
             self._last_inverse = blocks.scope.own(schur.last_inverse())
             self._last_inverse.set_up("adjoint_")
         image = applied(self._last_inverse, residual, blocks.K)

@@ -1,14 +1,14 @@
 """GMRES with the control eliminated, and one multigrid cycle on state and adjoint together.
 
 The elimination leaves [[A_u, K^T], [K, -C]] with C = B A_f^-1 B^T + mu M_Y. Bounds make A_u and C
-jump, which no K + N matches. The cycle takes both as they are, lumped.
+jump, which no K + N matches. The cycle takes both by their row sums.
 """
 
 from typing import ClassVar
 
 import numpy as np
 
-from ..._base.algebra import Array, Scope, map_entries, ratio, times
+from ..._base.algebra import Array, Scope, dot, map_entries, ratio, times
 from ..._base.fields import Fields
 from ..._pde.on_arrays import applied
 from ..blocks import StepBlocks
@@ -40,6 +40,11 @@ class Coupled(Gmres):
         u, p = self._cycle.solve(loads.u, loads.p - times(blocks.B, f))
         f -= applied(self._control, times(blocks.B, p, transpose=True), mass)
         return order.pack(Fields(f, u, p))
+
+    def infeasibility(self, residual: Array) -> float:
+        """The cycle's adjoint for the load (0, r) is -S^-1 r."""
+        state = self.system.blocks.derivatives.state
+        return abs(dot(state.comm, residual, self._cycle.solve(0 * residual, residual)[1]))
 
     def _view(self) -> None:
         self._cycle.view()

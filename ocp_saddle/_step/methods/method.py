@@ -34,6 +34,10 @@ class StepMethod(Scope, ABC):
     def solve(self, loads: Fields, rtol: float, budget: Budget) -> Fields:
         """Solve to the relative tolerance, or raise InnerFailure or CurvesDownwards."""
 
+    def infeasibility(self, residual: Array) -> float:
+        """r . S^-1 r, with the last Schur complement S."""
+        return self.system.infeasibility(residual)
+
 
 class WholeSystemMethod(StepMethod):
     """A method on one vector that holds all unknowns, in the system's block order."""

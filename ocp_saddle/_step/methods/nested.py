@@ -3,7 +3,7 @@
 Each iteration solves the step's system with that model in the Hessian's place, which P_k does well.
 """
 
-from ..._base.algebra import dot
+from ..._base.algebra import Array, dot
 from ..._base.fields import Fields
 from ..._pde.failures import CurvesDownwards
 from ..._plan.routes import Budget
@@ -22,6 +22,9 @@ class Nested(StepMethod):
     def __init__(self, inner: StepMethod, true: Linearisation) -> None:
         super().__init__(inner.system)
         self._inner, self._true, self.iterations = inner, true, inner.iterations
+
+    def infeasibility(self, residual: Array) -> float:
+        return self._inner.infeasibility(residual)
 
     def solve(self, loads: Fields, rtol: float, budget: Budget) -> Fields:
         blocks, true = self.system.blocks, self._true

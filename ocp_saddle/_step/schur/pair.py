@@ -1,6 +1,6 @@
 """One multigrid cycle on state and adjoint together, for the matrix [[W, K^T], [K, -C]].
 
-W and C are diagonal, and may jump by any factor, because the smoother solves the 2 x 2 block of
+W and C are given lumped, and may jump by any factor, because the smoother solves the 2 x 2 block of
 each node. The interpolation comes from K alone, so a new step needs no new coarsening.
 """
 
@@ -12,6 +12,7 @@ from ..._base.algebra import (
     Array,
     Scope,
     add_diagonal,
+    fetched,
     from_csr,
     image_of,
     map_entries,
@@ -20,6 +21,7 @@ from ..._base.algebra import (
     to_csr,
     transposed,
 )
+from ..._base.fields import Nodes
 from ..._problem.derivatives import Linearisation
 from ...linalg._amg import interpolations
 from ...linalg._options import options
@@ -61,9 +63,12 @@ class _Transfer(Scope):
 
 
 class _Level:
-    """The entries of K and K^T on one level, in one pattern that holds the diagonal."""
+    """The entries of K and K^T on one level, in one pattern that holds the diagonal.
 
-    def __init__(self, K: PETSc.Mat) -> None:
+    The finest level has the state's `nodes`, and so knows the mass matrix in that pattern.
+    """
+
+    def __init__(self, K: PETSc.Mat, nodes: Nodes | None = None) -> None:
         with Scope() as scope:
             # K is the real part and K^T the imaginary one, so the sum joins their patterns.
             both = (to_csr(K) + 1j * to_csr(scope.own(transposed(K)))).tocoo()
@@ -72,9 +77,23 @@ class _Level:
         rows = sparse.csr_matrix((np.r_[both.data, np.zeros(len(own))], places), both.shape)
         self._pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
         self._entries, self._sizes, self._comm = rows.data, _doubled(K), K.comm
-        self._diagonal = np.flatnonzero(
-            rows.indices == np.repeat(own + first, np.diff(rows.indptr))
-        )
+        self._rows, self._nodes = np.repeat(own, np.diff(rows.indptr)), nodes
+        self._diagonal = np.flatnonzero(rows.indices == self._rows + first)
+        self._mass = np.zeros(0)
+        if nodes is not None and len(own):
+            self._mass = np.ravel(to_csr(nodes.mass)[self._rows, rows.indices])
+
+    def _unlumped(self, C: Array, nodes: Nodes) -> Array:
+        """The entries of a weighted mass matrix with the row sums C.
+
+        Each pair of nodes takes the smaller of its two weights, which keeps the matrix definite.
+        """
+        weights = C / nodes.lumped
+        of_columns = fetched(weights, self._pattern[1], nodes.comm)
+        entries = np.minimum(weights[self._rows], of_columns) * self._mass
+        missing = C - np.bincount(self._rows, entries, len(C))
+        entries[self._diagonal] += np.maximum(missing, 0.0)
+        return entries
 
     def paired(self, W: Array, C: Array) -> PETSc.Mat:
         """[[W, K^T], [K, -C]] node by node, in blocks of two.
@@ -84,6 +103,8 @@ class _Level:
         blocks = np.zeros((len(self._entries), 2, 2))
         blocks[:, 1, 0], blocks[:, 0, 1] = self._entries.real, self._entries.imag
         blocks[self._diagonal, 0, 0], blocks[self._diagonal, 1, 1] = W, -C
+        if self._nodes is not None:
+            blocks[:, 1, 1] = -self._unlumped(C, self._nodes)
         csr = (*self._pattern, blocks.ravel())
         return PETSc.Mat().createBAIJ(self._sizes, 2, csr=csr, comm=self._comm)
 
@@ -103,7 +124,7 @@ class Hierarchy(Scope):
             return
         if not self.levels:
             self.transfers = self._coarsened(derivatives)
-        self.levels[:], coarse = [_Level(K)], K
+        self.levels[:], coarse = [_Level(K, derivatives.state)], K
         with Scope() as scope:
             for transfer in self.transfers:
                 coarse = scope.own(coarse.ptap(transfer.P))
