@@ -86,7 +86,8 @@ class StepControl:
 
     def sharpen(self, scales: Scales) -> None:
         """For an active set that is all but right."""
-        self.lam, self._loose, self._caution = NEGLIGIBLE * scales.sharp_lambda, ACCURATE, 1.0
+        self.lam, self._caution = NEGLIGIBLE * scales.sharp_lambda, 1.0
+        self._loose = AFTER_REFINEMENT.first
 
     def reject(self, step: Rejected, point: Point) -> None:
         if step.conflicting:

@@ -101,8 +101,8 @@ class Switching:
         if iterate.slacks is not None:
             return None if iterate.hindered else self._hand_over(point, here)
         if self._paused is not None:
-            return self._resume_unless_better(self._paused, here)
-        if cold and self._problem.linear_pde and self.may_conflict(iterate):
+            return self._resume_unless_better(self._paused, here, changes)
+        if cold and self.may_conflict(iterate):
             return self.start_barrier(point, iterate)
         runaway = point.scales.norm(iterate.x) > _RUNAWAY * point.scales.norm(self._best.iterate.x)
         if here.residual < self._best.residual or (end.on_pde and not runaway):
@@ -140,18 +140,20 @@ class Switching:
         )
         if here.residual >= self._hand_over_below and not overdue:
             return None
-        self._paused, self._strikes = here, 0
+        self._paused, self._strikes, self._changes = here, 0, 0
         self._hand_over_below = min(here.residual, self._hand_over_below) / 100
         self._control.sharpen(point.scales)
         at = here.iterate
         nu = -at.values.gradient.u * (at.active.u != 0)
         return replace(at, x=point.x, nu=nu, values=point.values, slacks=None, on_pde=False)
 
-    def _resume_unless_better(self, paused: _Mark, here: _Mark) -> Iterate | None:
+    def _resume_unless_better(self, paused: _Mark, here: _Mark, changes: int) -> Iterate | None:
+        """The residual may rise for a few nodes' sake, while ever fewer change sides."""
         if here.residual <= paused.residual / 2:
             self._paused = paused._replace(residual=here.residual)
-            return None
-        self._strikes += 1
+        elif not 0 < 2 * changes <= self._changes:
+            self._strikes += 1
+        self._changes = changes
         return self._resume(paused) if self._strikes >= _STRIKES else None
 
     def _resume(self, paused: _Mark) -> Iterate:

@@ -1,8 +1,8 @@
 """The homotopy step with smoothed complementarity, for problems on which active sets conflict.
 
-The products s z are driven to zero by Mehrotra's predictor and corrector, and Gondzio's further
-correctors. Eliminating s and z adds z / s to the diagonal of the step's matrix, where the
-active-set step has its penalty, so the preconditioner stays the same.
+The products s z are driven to zero by Mehrotra's predictor and corrector. Eliminating s and z adds
+z / s to the diagonal of the step's matrix, where the active-set step has its penalty, so the
+preconditioner stays the same. The few nodes that would stop a step early are `recentred` after it.
 """
 
 from functools import partial
@@ -16,13 +16,23 @@ from ..._problem.held import pinned
 from ..iterate import Iterate, Slacks
 from ..search.line_search import Accepted
 from ..search.merit import BoundTerms
-from .slacks import SIDES, distances, likely_active, relative_gap, stiffness, with_barrier
+from .slacks import (
+    SIDES,
+    distances,
+    likely_active,
+    recentred,
+    relative_gap,
+    stiffness,
+    with_barrier,
+)
 from .step import Rejected, Step, Taken
 
-_TO_BOUNDARY = 0.99  # of a slack or multiplier that one step may use up. More risks jamming
+_TO_BOUNDARY = 0.99  # of a control's slack that one step may use up. More risks jamming
 _TO_BOUNDARY_IF_CUT = 0.9  # the same for a control whose step is cut off, and so is less sure
+# Times the step that takes the first slack or multiplier to zero. More leaves larger residuals.
+_OVERSHOOT = 2.0
 # Of the linear solves. A corrector also removes the error of the one before, so each can be loose.
-_PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-2, 1e-2
+_RTOL = 1e-2
 _LATE = 1e-6  # a relative gap, below which the correctors are solved ten times as tightly
 # Below this relative gap the point may be the last. One more solve then removes the error that the
 # others leave in the PDE, which can be 1e-4 of its load.
@@ -31,9 +41,6 @@ _FASTEST = 0.02  # the least predicted share of the products that is believed
 _SLOWEST = 0.8  # the largest share that a nonlinear problem keeps, so that the gap must close
 _HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
 _HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
-_MORE_CORRECTORS = 4  # each lengthens the step, for one more solve
-_LONG_ENOUGH = 0.8  # a step length that needs no further corrector
-_NEIGHBOURHOOD = 10.0  # factor by which those correctors let a product differ from its target
 
 
 class _Direction(NamedTuple):
@@ -50,7 +57,7 @@ class BarrierStep(Step):
         self._slacks, self._pinned = self._start.slacks, pinned(self._problem)
         self._prepare(with_barrier(self._damping_on(self._pinned), self._start), self._pinned)
         gap = relative_gap(self._problem, self._start)
-        self._corrector_rtol = _CORRECTOR_RTOL / (10 if gap < _LATE else 1)
+        self._corrector_rtol = _RTOL / (10 if gap < _LATE else 1)
         predictor = self._direction([0 * slacks.s for slacks in self._slacks], None)
         if rejected := self._if_concave(predictor.dx):
             return rejected
@@ -61,11 +68,9 @@ class BarrierStep(Step):
             0.0 if self._start.hindered or self._truncated else min(self._lengths(predictor, 1.0))
         )
         direction = self._direction([c - share * ds * dz for c, ds, dz in pairs], predictor)
-        if self._problem.linear_pde:
-            direction = self._lengthened(direction, centre)
         if gap < _LAST and not self._truncated:
             direction = self._direction(direction.targets, direction)
-        return self._if_concave(direction.dx) or self._advance(direction)
+        return self._if_concave(direction.dx) or self._advance(direction, centre)
 
     def _direction(self, targets: list[Array], guess: _Direction | None) -> _Direction:
         """Newton's step towards s z = target."""
@@ -77,7 +82,7 @@ class BarrierStep(Step):
         slope = Fields(by_f, by_u, np.zeros_like(by_u))
         loads = start.values.gradient.plus(slope)
         if guess is None:
-            dx = self._solve(loads, _PREDICTOR_RTOL)
+            dx = self._solve(loads, _RTOL)
         elif self._truncated:  # a corrected truncated step need not be a descent direction
             dx = self._solve(loads, self._corrector_rtol)
         else:
@@ -122,41 +127,26 @@ class BarrierStep(Step):
         goal /= total(self._comm, [np.sum(share) for share in shares])
         return [goal * share for share in shares]
 
-    def _lengthened(self, direction: _Direction, centre: list[Array]) -> _Direction:
-        """Gondzio's correctors: they mend the few products that would stop a longer step."""
-        for _ in range(_MORE_CORRECTORS):
-            lengths = self._lengths(direction, 1.0)
-            if min(lengths) > _LONG_ENOUGH:
-                break
-            hoped = self._products(direction, *(min(1.0, 1.5 * t + 0.3) for t in lengths))
-            targets = [
-                t + np.maximum(np.clip(sz, c / _NEIGHBOURHOOD, most) - sz, -most)
-                for t, sz, c in zip(direction.targets, hoped, centre, strict=True)
-                for most in [c * _NEIGHBOURHOOD]
-            ]
-            better = self._direction(targets, direction)
-            if sum(self._lengths(better, 1.0)) <= sum(lengths):
-                break
-            direction = better
-        return direction
-
-    def _advance(self, direction: _Direction) -> Taken | Rejected:
+    def _advance(self, direction: _Direction, centre: list[Array]) -> Taken | Rejected:
         start, control, (on_f, on_u) = self._start, self._problem.control, self._slacks
-        reach, dual = self._lengths(direction, _TO_BOUNDARY)
+        reach, dual = self._lengths(direction, _OVERSHOOT)
         curvature = Fields(stiffness(on_f), stiffness(on_u) + self._damping.penalty, 0 * start.x.p)
         bounds, share = BoundTerms(direction.slope, curvature), _TO_BOUNDARY
-        if self._simulator is not None and not self._problem.linear_pde:
-            # The state follows the control anyway, so a few control nodes need not stop all others.
-            for_state = self._length([on_u.s], direction.ds[1:], _TO_BOUNDARY)
-            reach, share = for_state, _TO_BOUNDARY_IF_CUT if for_state > reach else share
-            bounds = bounds._replace(of_control=partial(self._logarithms, direction.targets[0]))
+        if not self._problem.linear_quadratic:  # the forms may need the control within its bounds
+            for_control = self._length([on_f.s], direction.ds[:1], _TO_BOUNDARY)
+            reach = self._length([on_u.s], direction.ds[1:], _OVERSHOOT)
+            if self._simulator is None or self._problem.linear_pde:
+                reach = min(reach, for_control)
+            else:  # the state follows the control anyway, so a few control nodes need not stop all
+                share = _TO_BOUNDARY_IF_CUT if reach > for_control else share
+                bounds = bounds._replace(of_control=partial(self._logarithms, direction.targets[0]))
         lower, upper = (start.x.f + share * (b - start.x.f) for b in (control.lower, control.upper))
         end = self._search(
             direction.dx.scaled(reach), lambda: bounds, (lower, upper), feasible_part=reach
         )
         if end is None:
             return Rejected()
-        iterate = self._finish(end, direction, reach * end.length, dual)
+        iterate = self._finish(end, direction, centre, reach * end.length, dual)
         return Taken(iterate, direction.dx, end, self._stiffness(end), self._truncated, reach)
 
     def _logarithms(self, targets: Array, f: Array) -> float:
@@ -165,18 +155,30 @@ class BarrierStep(Step):
         kept = np.maximum(distances(self._problem.control, f)[0] / s, 1 - _TO_BOUNDARY)
         return -total(self._comm, np.maximum(targets, 0.0) * (z > 0) * np.log(kept))
 
-    def _finish(self, end: Accepted, direction: _Direction, primal: float, dual: float) -> Iterate:
-        problem, (on_f, on_u) = self._problem, self._slacks
-        # The control's slacks are its distances, but for rounding.
-        s = np.maximum(distances(problem.control, end.x.f)[0], (1 - _TO_BOUNDARY) * on_f.s)
-        on_f = Slacks(s, on_f.z + dual * direction.dz[0], on_f.gap)
+    def _finish(
+        self, end: Accepted, direction: _Direction, centre: list[Array], primal: float, dual: float
+    ) -> Iterate:
+        problem, steps = self._problem, zip(direction.ds, direction.dz, centre, strict=True)
+        on_f, on_u = (
+            recentred(
+                old,
+                Slacks(old.s + primal * ds, old.z + dual * dz, (1 - primal) * old.gap),
+                (1 - primal) * old.s * old.z + primal * goal,
+            )
+            for old, (ds, dz, goal) in zip(self._slacks, steps, strict=True)
+        )
+        if not problem.linear_quadratic:  # the control's slacks are its distances, but for rounding
+            least = (1 - _TO_BOUNDARY) * self._slacks[0].s
+            on_f = Slacks(
+                np.maximum(distances(problem.control, end.x.f)[0], least), on_f.z, 0 * least
+            )
         # The state's slacks follow its return to the PDE, as far as they keep half of their size.
-        s, z = on_u.s + primal * direction.ds[1], on_u.z + dual * direction.dz[1]
+        s, z, gap = on_u
         returned = -SIDES * (end.x.u - self._start.x.u - primal * direction.dx.u) * (z > 0)
         followed = np.maximum(returned, -s / 2)
-        on_u = Slacks(s + followed, z, (1 - primal) * on_u.gap + returned - followed)
+        on_u = Slacks(s + followed, z, gap + returned - followed)
         nu = np.sum(SIDES * z, axis=0) - end.values.gradient.u * self._pinned.u
         x, values, *_ = self._with_its_adjoint(end, nu)
-        active = likely_active(problem, (on_f, on_u), self._scales)
+        active = likely_active(problem, self._slacks, (on_f, on_u), self._scales)
         hindered = not end.modelled or end.length < 1
         return Iterate(x, x.p, nu, active, values, (on_f, on_u), end.on_pde, hindered)

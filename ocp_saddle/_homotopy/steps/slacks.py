@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.algebra import Array, largest, total
+from ..._base.algebra import Array, largest, ratio, total
 from ..._base.fields import ActiveSet, Nodes
 from ..._problem.held import NO_BOUND, pinned
 from ..._problem.protocol import Problem
@@ -13,6 +13,9 @@ from ..._step.blocks import Damping
 from ..iterate import Iterate, Slacks
 
 SIDES = np.array([[-1.0], [1.0]])  # the rows of Slacks: lower bound, upper bound
+# Steps for which the last change of z / s is taken to go on. With none, a bound that is nearly
+# reached passes for active; with many, chance decides once z / s has stopped changing.
+_AHEAD = 2
 _INSET = 0.1  # the most that a start is moved from a bound, as a share of the room between both
 
 
@@ -51,6 +54,20 @@ def centred(problem: Problem, iterate: Iterate, scales: Scales, gap: float, warm
     return Iterate(x, x.p, 0 * x.u, pinned(problem), problem.evaluate(x), (slacks[0], slacks[1]))
 
 
+def recentred(old: Slacks, new: Slacks, least: Array) -> Slacks:
+    """`new`, with s and z raised wherever s z is below `least` or either is not positive.
+
+    Both rise by the same share of their old values, which is the projection of Chen, Harker,
+    Kanzow and Smale. The next step removes the residuals that this leaves.
+    """
+    a, b, product = new.s / old.s, ratio(new.z, old.z), ratio(least, old.s * old.z)
+    larger = (np.sqrt((a - b) ** 2 + 4 * product) + np.abs(a - b)) / 2
+    smaller = ratio(product, larger)
+    s = old.s * np.maximum(a, np.where(a > b, larger, smaller))
+    z = old.z * np.maximum(b, np.where(a > b, smaller, larger))
+    return Slacks(s, z, new.gap + new.s - s)
+
+
 def objective_size(iterate: Iterate, scales: Scales) -> float:
     """The objective may hold a large constant, and the state a large offset: the smaller counts."""
     values = iterate.values
@@ -87,15 +104,18 @@ def with_barrier(damping: Damping, iterate: Iterate) -> Damping:
     return replace(damping, f=damping.f + on_f, u=damping.u + on_u)
 
 
-def likely_active(problem: Problem, slacks: tuple[Slacks, Slacks], scales: Scales) -> ActiveSet:
-    """A bound counts as active where z / s outweighs the problem's own curvature."""
+def likely_active(
+    problem: Problem, before: tuple[Slacks, Slacks], after: tuple[Slacks, Slacks], scales: Scales
+) -> ActiveSet:
+    """A bound counts as active where z / s will soon outweigh the problem's own curvature."""
     curvatures = (
         scales.sharp_control_lambda * scales.w_f * problem.control.lumped,
         scales.w_u / scales.sharp_state_lambda * problem.state.lumped,
     )
     sides = []
-    for (s, z, _), curvature, fixed in zip(slacks, curvatures, pinned(problem), strict=True):
-        lower, upper = z / s
+    for old, new, curvature, fixed in zip(before, after, curvatures, pinned(problem), strict=True):
+        now = new.z / new.s
+        lower, upper = now * ratio(now, old.z / old.s) ** _AHEAD
         side = np.sign(upper - lower) * (np.maximum(lower, upper) > curvature)
         sides.append(side.astype(np.int8) + fixed)
     return ActiveSet(*sides)
