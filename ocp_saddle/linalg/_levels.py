@@ -4,7 +4,7 @@ BoomerAMG or GAMG gives the interpolations and the Galerkin products of K. N is 
 down the levels, so a new N costs neither a coarsening nor a product of matrices.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._base.algebra import (
     add_diagonal,
     diagonal_of,
     filtered,
+    image_of,
     index_set,
     map_entries,
     ratio,
@@ -38,6 +39,7 @@ MOST_FACTORISED = 3000
 # The share of a diagonal entry by which a matrix may differ from K + N. More costs iterations, and
 # less coarsens more often.
 _MISFIT = 0.02
+_POOR = 0.3  # the error of a cycle from which K + N gets levels of its own. It trades the same
 _ZERO = 10 * EPSILON  # of its diagonal entry: what assembly leaves of a zero
 _FITTING_ROUNDS = 5  # for a coarse level's constant. More are truer, at two products each
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
@@ -112,19 +114,23 @@ class Levels(Scope):
 class Coarsening(Scope):
     """Holds the levels of one mesh and one field, for as long as they fit its matrices."""
 
-    def __init__(self, dimension: int) -> None:
+    def __init__(self, dimension: int, levels: Levels | None = None) -> None:
         super().__init__()
-        self.dimension = dimension
-        self._levels: Levels | None = None
+        self.dimension, self.levels = dimension, levels
 
-    def fitted(self, matrix: PETSc.Mat, unit: float) -> tuple[Levels, list[Array]]:
-        """The levels for `matrix`, which last until the next call, and its N on them."""
-        if self._levels is not None and (shifts := self._levels.shifts(matrix, unit)) is not None:
-            return self._levels, shifts
+    def borrowed(self) -> "Coarsening":
+        """One that begins with these levels, and leaves them in place if they do not fit."""
+        return Coarsening(self.dimension, self.levels)
+
+    def offers(self, matrix: PETSc.Mat, unit: float) -> Iterator[tuple[Levels, list[Array]]]:
+        """Levels for `matrix`, with its N on them: those that are held if they fit, and then new
+        ones in their place."""
+        if self.levels is not None and (shifts := self.levels.shifts(matrix, unit)) is not None:
+            yield self.levels, shifts
         self.close()
-        self._levels = levels = self.own(Levels(matrix, unit, self.dimension))
-        self.callback(setattr, self, "_levels", None)
-        return levels, [np.zeros(K.getLocalSize()[0]) for K in levels.coarse]
+        self.levels = levels = self.own(Levels(matrix, unit, self.dimension))
+        self.callback(setattr, self, "levels", None)
+        yield levels, [np.zeros(K.getLocalSize()[0]) for K in levels.coarse]
 
 
 class Cycle(Inverse):
@@ -149,34 +155,47 @@ class Cycle(Inverse):
     def set_up(self, prefix: str) -> None:
         if self._is_set_up:
             return
-        matrix, own = self._matrices[0], self._scope.own
+        matrix, coarsening = self._matrices[0], self._coarsening
         is_wanted = matrix.getSize()[0] > COARSEST and not has_options(prefix)
-        if is_wanted and gives_levels(matrix.comm) and _can_be_smoothed([matrix]) and self._take():
-            if self._matrices[-1].getSize()[0] <= MOST_FACTORISED:
-                self._last = own(_Coarsest(self._matrices[-1]))
-                prefix += "coarse_"
-        else:
-            self._last = own(AMG(matrix, 1, self._sweeps[0], dimension=self._coarsening.dimension))
-        super().set_up(prefix)
+        if is_wanted and gives_levels(matrix.comm) and _can_be_smoothed([matrix]):
+            held = coarsening.levels
+            for levels, shifts in coarsening.offers(matrix, self._unit):
+                if self._take(levels, shifts, prefix) and (levels is not held or self._is_good()):
+                    self._is_set_up = True
+                    return
+                self.destroy()
+        self._last = self._scope.own(
+            AMG(matrix, 1, self._sweeps[0], dimension=coarsening.dimension)
+        )
+        self._last.set_up(prefix)
         self._is_set_up = True
 
-    def _take(self) -> bool:
-        """The coarse levels, if they can be smoothed."""
-        levels, shifts = self._coarsening.fitted(self._matrices[0], self._unit)
-        own, coarse = self._scope.own, []
+    def _take(self, levels: Levels, shifts: list[Array], prefix: str) -> bool:
+        """Whether the levels can be smoothed."""
+        own, matrices = self._scope.own, self._matrices
         for K, N in zip(levels.coarse, shifts, strict=True):
-            coarse.append(add_diagonal(own(K.copy()), N))
-            coarse[-1].scale(self._unit / levels.unit)
-        if coarse and not _can_be_smoothed(coarse):
+            matrices.append(add_diagonal(own(K.copy()), N))
+            matrices[-1].scale(self._unit / levels.unit)
+        if shifts and not _can_be_smoothed(matrices[1:]):
             return False
-        self._matrices += coarse
         self._interpolations = [own(copy(t.P)) for t in levels.transfers]  # new references
         for P in self._interpolations:
             vectors = P.createVecLeft(), P.createVecRight(), P.createVecRight()
             self._work.append(tuple(map(own, vectors)))
-        if coarse and self._matrices[0].comm.size > 1:
-            self._seam = own(_Seam(self._matrices[0]))
+        if shifts and matrices[0].comm.size > 1:
+            self._seam = own(_Seam(matrices[0]))
+        if matrices[-1].getSize()[0] <= MOST_FACTORISED:
+            self._last = own(_Coarsest(matrices[-1]))
+            self._last.set_up(f"{prefix}coarse_")
         return True
+
+    def _is_good(self) -> bool:
+        """Whether it recovers a constant. K's interpolation does not where N holds a few nodes."""
+        A = self._matrices[0]
+        ones = image_of(
+            lambda b, x: self._cycle(0, b, x, *self._sweeps), row_sums(A), A.sizes, A.comm
+        )
+        return root_mean_square(A.comm.tompi4py(), ones - 1, np.ones(len(ones), bool)) <= _POOR
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.set_up("inverse_")

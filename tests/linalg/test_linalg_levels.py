@@ -33,29 +33,36 @@ def cycle_of(objects, coarsening, A, sweeps, unit=1.0):
     return dense(cycle.apply, rows), dense(cycle.apply_transpose, rows)
 
 
+def levels_after(objects, coarsening, A, unit=1.0):
+    objects.own(Cycle(objects.mat(A), coarsening, unit, (1, 1))).set_up("test_")
+    return coarsening.levels
+
+
 @pytest.mark.parametrize(("weight", "error"), [(0.0, 0.6), (1e-2, 0.6), (1e6, 0.9)])
 def test_the_levels_of_K_serve_a_jumping_N_in_other_units(objects, weight, error):
     coarsening = objects.own(Coarsening(2))
-    levels, _ = coarsening.fitted(objects.mat(8 * K), 8.0)
+    levels = levels_after(objects, coarsening, 8 * K, 8.0)
     A = K + weight * K[0, 0] * MASS * np.outer(ON_LEFT, ON_LEFT)
     X, transpose = cycle_of(objects, coarsening, A, (2, 0))
     assert_close(transpose, X.T)
     assert np.linalg.norm(np.eye(len(A)) - X @ A, 2) < error  # without a last sweep, yet in L2
     assert_symmetric_positive(cycle_of(objects, coarsening, A, (1, 1))[0])
-    assert coarsening.fitted(objects.mat(A), 1.0)[0] is levels
+    assert coarsening.levels is levels or weight > 1
 
 
-def test_another_diffusion_or_a_smaller_N_is_coarsened_anew(objects):
+def test_a_matrix_that_the_levels_do_not_suit_is_coarsened_anew(objects):
     coarsening = objects.own(Coarsening(2))
-    held = Cycle(objects.mat(K), coarsening, 1.0, (1, 1))
-    before = dense(objects.own(held).apply, rows := len(K[share(len(K))]))
-    levels = coarsening.fitted(objects.mat(K), 1.0)[0]
-    for A, fits in ((2 * K, False), (2 * K + MASS, True), (2 * K, True)):
-        old, levels = levels, coarsening.fitted(objects.mat(A), 1.0)[0]
-        assert (levels is old) == fits
-    coarsening.close()
-    levels = coarsening.fitted(objects.mat(K + 0.1 * K[0, 0] * MASS), 1.0)[0]
-    assert coarsening.fitted(objects.mat(K), 1.0)[0] is not levels
+    held = objects.own(Cycle(objects.mat(K), coarsening, 1.0, (1, 1)))
+    before = dense(held.apply, rows := len(K[share(len(K))]))
+
+    def is_kept(first, second):
+        coarsening.close()
+        return levels_after(objects, coarsening, first) is levels_after(objects, coarsening, second)
+
+    assert is_kept(K, K + MASS) and not is_kept(K, 2 * K) and not is_kept(K + 0.4 * MASS, K)
+    floating = K - np.diag(K.sum(axis=1) - 1e-9)
+    pins = (1e6 * np.diag(np.arange(len(K)) == node) for node in (100, 101, 117))
+    assert not all(is_kept(floating, floating + pin) for pin in pins)  # a coarse node does no harm
     assert_close(dense(held.apply, rows), before)  # a cycle outlives its levels
 
 

@@ -87,7 +87,8 @@ class Riccati:
 
     def _cycle(self, matrix: PETSc.Mat, load: Array) -> Array:
         with Scope() as scope:
-            cycle = scope.own(Cycle(matrix, coarsening_of(self._nodes), 1.0, (1, 1)))
+            coarsening = scope.own(coarsening_of(self._nodes).borrowed())  # L need not be K
+            cycle = scope.own(Cycle(matrix, coarsening, 1.0, (1, 1)))
             cycle.set_up("matching_")
             return applied(cycle, load, matrix)
 
