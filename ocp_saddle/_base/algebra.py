@@ -22,6 +22,7 @@ EPSILON = float(np.finfo(float).eps)
 _ASYMMETRY = 1e-10
 # On one rank, up to this many values are copied into a kept Vec. Beyond, a new Vec is cheaper.
 _MOST_COPIED = 5000
+_NEW_MATRIX = 0  # MAT_INITIAL_MATRIX
 _INTEGER: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _spare_vectors: dict[object, list[tuple[PETSc.Vec, PETSc.Vec]]] = {}
 
@@ -233,7 +234,7 @@ def sparse_diagonal(values: Array, sizes: tuple[int, int], comm: MPI.Comm) -> PE
 def to_csr(matrix: PETSc.Mat) -> sparse.csr_matrix:
     """This rank's rows, with global column numbers."""
     shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
-    return sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=shape)
+    return sparse.csr_matrix(_own_rows(matrix)[::-1], shape=shape)
 
 
 def from_csr(rows: sparse.csr_matrix, sizes: Any, comm: Any) -> PETSc.Mat:
@@ -252,7 +253,7 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def filtered(matrix: PETSc.Mat, keeps: Callable[[Array, Array, Array], Array]) -> PETSc.Mat:
     """A new matrix with the entries that `keeps(global rows, global columns, values)` picks."""
-    offsets, columns, values = matrix.getValuesCSR()
+    offsets, columns, values = _own_rows(matrix)
     rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(offsets))
     kept = keeps(rows, columns, values)
     offsets = np.concatenate([[0], np.cumsum(kept, dtype=offsets.dtype)])[offsets]
@@ -283,12 +284,21 @@ def map_entries(function: Callable[[Array], Array], matrix: PETSc.Mat) -> PETSc.
         return structure.map_entries(function)
     result = matrix.copy()
     for block in _sequential_blocks(result)[0]:
-        pointer, count = ctypes.c_void_p(), _pattern(block)[0][-1]
-        _call("MatSeqAIJGetArray", block, ctypes.byref(pointer))
-        values = _view(pointer, count, float)
-        values[:] = function(values)
-        _call("MatSeqAIJRestoreArray", block, ctypes.byref(pointer))
+        with _entries(block) as values:
+            values[:] = function(values)
     return result
+
+
+def forget_local_numbers(matrix: PETSc.Mat) -> PETSc.Mat:
+    """In place. Only assembly needs them, and each MatNest would join those of its blocks anew."""
+    if matrix.getBlockSizes() == (1, 1):
+        layouts = ctypes.c_void_p(), ctypes.c_void_p()
+        with Scope() as scope:
+            for layout, sizes in zip(layouts, matrix.getSizes(), strict=True):
+                plain = scope.own(PETSc.Vec().createMPI(sizes, comm=matrix.comm))
+                _call("VecGetLayout", ctypes.c_void_p(plain.handle), ctypes.byref(layout))
+            _call("MatSetLayouts", ctypes.c_void_p(matrix.handle), *layouts)
+    return matrix
 
 
 def touches_other_ranks(matrix: PETSc.Mat) -> Array:
@@ -297,7 +307,7 @@ def touches_other_ranks(matrix: PETSc.Mat) -> Array:
 
 
 def _call(name: str, *arguments: object) -> None:
-    """petsc4py gives a matrix's entries only as copies that it makes row by row."""
+    """One of PETSc's functions that petsc4py lacks."""
     if code := getattr(library, name)(*arguments):
         raise PETSc.Error(code)
 
@@ -331,6 +341,32 @@ def _pattern(block: ctypes.c_void_p) -> tuple[Array, Array]:
     pattern = offsets, _view(columns, offsets[-1], PETSc.IntType)
     _call("MatRestoreRowIJ", *arguments)  # frees nothing, as these are the block's own arrays
     return pattern
+
+
+@contextmanager
+def _entries(block: ctypes.c_void_p, access: str = "") -> Iterator[Array]:
+    """A view of a sequential block's values. With the `access` "Read", they count as unchanged."""
+    pointer = ctypes.c_void_p()
+    _call(f"MatSeqAIJGetArray{access}", block, ctypes.byref(pointer))
+    try:
+        yield _view(pointer, _pattern(block)[0][-1], float)
+    finally:
+        _call(f"MatSeqAIJRestoreArray{access}", block, ctypes.byref(pointer))
+
+
+def _own_rows(matrix: PETSc.Mat) -> tuple[Array, ...]:
+    """As `getValuesCSR`, which is several times slower as it goes row by row."""
+    if (kind := matrix.getType()) not in ("seqaij", "mpiaij"):
+        return tuple(matrix.getValuesCSR())
+    with ExitStack() as stack:
+        block = ctypes.c_void_p(matrix.handle)
+        if kind == "mpiaij":
+            whole, block = block, ctypes.c_void_p()
+            _call("MatMPIAIJGetLocalMat", whole, _NEW_MATRIX, ctypes.byref(block))
+            stack.callback(_call, "MatDestroy", ctypes.byref(block))
+        return tuple(
+            x.copy() for x in (*_pattern(block), stack.enter_context(_entries(block, "Read")))
+        )
 
 
 def _same_pattern(A: PETSc.Mat, B: PETSc.Mat) -> bool:

@@ -61,13 +61,6 @@ def gives_levels(comm: PETSc.Comm) -> bool:
     return amg_backend() == "gamg" or _hmg_is_sound(comm)
 
 
-def interpolations(matrix: PETSc.Mat, dimension: int, coarsest: int) -> list[PETSc.Mat]:
-    pairs = coarsened(matrix, dimension, coarsest)
-    for _, K in pairs:
-        K.destroy()
-    return [P for P, _ in pairs]
-
-
 def coarsened(
     matrix: PETSc.Mat, dimension: int, coarsest: int
 ) -> list[tuple[PETSc.Mat, PETSc.Mat]]:

@@ -74,9 +74,9 @@ class Levels(Scope):
         super().__init__()
         self.unit, self._comm = unit, matrix.comm.tompi4py()
         # Right angles leave zeros in K, which would fill the Galerkin products.
-        least, first = _ZERO * diagonal_of(matrix), matrix.getOwnershipRange()[0]
+        least, first = _ZERO * np.abs(diagonal_of(matrix)), matrix.getOwnershipRange()[0]
         with Scope() as scope:
-            lean = scope.own(filtered(matrix, lambda i, _, x: np.abs(x) > least[i - first]))
+            lean = scope.own(filtered(matrix, lambda i, _, x: ~(np.abs(x) < least[i - first])))
             pairs = coarsened(lean, dimension, COARSEST)
         self.coarse = [self.own(K) for _, K in pairs]
         self._diagonals = [diagonal_of(K) for K in (matrix, *self.coarse)]
@@ -121,6 +121,12 @@ class Coarsening(Scope):
     def borrowed(self) -> "Coarsening":
         """One that begins with these levels, and leaves them in place if they do not fit."""
         return Coarsening(self.dimension, self.levels)
+
+    def interpolations(self, matrix: PETSc.Mat) -> list[PETSc.Mat]:
+        """Of the levels for any K, finest first. The caller destroys them."""
+        with self.borrowed() as coarsening:
+            levels, _ = next(coarsening.offers(matrix, 1.0))
+            return [copy(transfer.P) for transfer in levels.transfers]
 
     def offers(self, matrix: PETSc.Mat, unit: float) -> Iterator[tuple[Levels, list[Array]]]:
         """Levels for `matrix`, with its N on them: those that are held if they fit, and then new

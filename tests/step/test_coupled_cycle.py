@@ -12,6 +12,7 @@ from benchmarks.problem_kinds import KINDS, Kind, build
 from ocp_saddle._step.schur import pair
 from ocp_saddle.forms import boundary_observation, oven, state_constraints
 from ocp_saddle.geometry import unit_cube, unit_disc
+from ocp_saddle.linalg import _levels
 
 COUPLED = "GMRES with a coupled cycle"
 CONFLICTING = Kind(control="subdomain", state_bounds=(None, 0.5))
@@ -34,7 +35,7 @@ def solvers(result):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_it_agrees_with_the_direct_solver_on_one_hierarchy(name):
-    with mock.patch.object(pair, "interpolations", wraps=pair.interpolations) as coarsening:
+    with mock.patch.object(_levels, "coarsened", wraps=_levels.coarsened) as coarsening:
         result = PROBLEMS[name]().solve()
     direct = PROBLEMS[name]().solve(preconditioner="direct")
     assert (solvers(result), result.notes, coarsening.call_count) == ({COUPLED}, [], 1)

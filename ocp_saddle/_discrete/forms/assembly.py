@@ -12,7 +12,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..._base.algebra import Array, Scope, broadcast, filtered, from_csr, scale, summed
+from ..._base.algebra import (
+    Array,
+    Scope,
+    broadcast,
+    filtered,
+    forget_local_numbers,
+    from_csr,
+    scale,
+    summed,
+)
 from ..._base.parallel import on_any_rank
 from ..compat.fem import assemble_matrix, is_scalar
 from ..input.clock import Clock
@@ -232,9 +241,10 @@ class Assembler(Scope):
         fits = fits and all(map(self._is_like_state, derivative.spaces))
         matrix = assemble_matrix(derivative.form, self.mass.duplicate() if fits else None)
         of_constant = any(s and s.is_constant for s in (derivative.rows, derivative.columns))
-        if derivative.constant and not of_constant and not all(map(is_scalar, derivative.spaces)):
-            return _lean(matrix)
-        return matrix
+        if of_constant or not derivative.constant:
+            return matrix  # it may be assembled again
+        is_plain = all(map(is_scalar, derivative.spaces))
+        return forget_local_numbers(matrix) if is_plain else _lean(matrix)
 
     def _is_like_state(self, space: Any) -> bool:
         if id(space) not in self._like_state:

@@ -15,23 +15,16 @@ from ..._base.algebra import (
     fetched,
     from_csr,
     image_of,
-    map_entries,
-    ratio,
-    times,
     to_csr,
     transposed,
 )
 from ..._base.fields import Nodes
+from ..._pde.spatial import coarsening_of
 from ..._problem.derivatives import Linearisation
-from ...linalg._amg import interpolations
+from ...linalg._levels import MOST_FACTORISED, Transfer
 from ...linalg._options import options
 
 PREFIX = "coupled_"
-_COARSEST = 200  # nodes of a level that is not coarsened. More saves levels, and costs factors
-# Nodes of a last level that is factorised. Coarsening stops earlier only where K ties no nodes
-# together, and smoothing is then enough.
-_MOST_FACTORISED = 3000
-_FITTING_ROUNDS = 5  # for a coarse level's constant. More are truer, at two products each
 
 
 def _doubled(matrix: PETSc.Mat) -> list[tuple[int, int]]:
@@ -39,27 +32,11 @@ def _doubled(matrix: PETSc.Mat) -> list[tuple[int, int]]:
     return [(2 * own, 2 * everywhere) for own, everywhere in matrix.getSizes()]
 
 
-class _Transfer(Scope):
-    """Between a level and the next coarser one. `constant` stands for u = 1 on the finer."""
-
+class _Transfer(Transfer):
     def __init__(self, P: PETSc.Mat, constant: Array) -> None:
-        super().__init__()
-        self.P, self._weights = P, self.own(map_entries(np.abs, P))
-        # GAMG normalises the columns of P, so its coarse constant is not a vector of ones.
-        wanted, coarse = self._restricted(constant), np.ones(P.getLocalSize()[1])
-        for _ in range(_FITTING_ROUNDS):
-            coarse *= ratio(wanted, self._restricted(times(self._weights, coarse)))
-        self.constant = np.where(coarse > 0, coarse, 1.0)
-        self._interpolated = times(self._weights, self.constant)
+        super().__init__(P, constant)
         both = sparse.kron(to_csr(P), sparse.identity(2), "csr")
         self.of_pairs = self.own(from_csr(both, _doubled(P), P.comm))
-
-    def _restricted(self, values: Array) -> Array:
-        return times(self._weights, values, transpose=True)
-
-    def lumped(self, diagonal: Array) -> Array:
-        """The diagonal matrix that acts on constants as P^T diag(diagonal) P does."""
-        return self._restricted(diagonal * self._interpolated) / self.constant
 
 
 class _Level:
@@ -69,12 +46,14 @@ class _Level:
     """
 
     def __init__(self, K: PETSc.Mat, nodes: Nodes | None = None) -> None:
+        rows, first = to_csr(K), K.getOwnershipRange()[0]
+        own = np.arange(rows.shape[0])
+        # SciPy's sum drops zeros, so a tiny number holds the place of each diagonal entry.
+        diagonal = (np.full(len(own), np.finfo(float).tiny), own + first, np.arange(len(own) + 1))
         with Scope() as scope:
             # K is the real part and K^T the imaginary one, so the sum joins their patterns.
-            both = (to_csr(K) + 1j * to_csr(scope.own(transposed(K)))).tocoo()
-        own, first = np.arange(both.shape[0]), K.getOwnershipRange()[0]
-        places = np.r_[both.row, own], np.r_[both.col, own + first]
-        rows = sparse.csr_matrix((np.r_[both.data, np.zeros(len(own))], places), both.shape)
+            rows = rows + sparse.csr_matrix(diagonal, rows.shape)
+            rows = rows + 1j * to_csr(scope.own(transposed(K)))
         self._pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
         self._entries, self._sizes, self._comm = rows.data, _doubled(K), K.comm
         self._rows, self._nodes = np.repeat(own, np.diff(rows.indptr)), nodes
@@ -137,7 +116,7 @@ class Hierarchy(Scope):
             K = scope.own(derivatives.K.copy())
             K.scale(derivatives.K_sign)
             add_diagonal(K, ~state.free * state.typical(derivatives.K_diagonal))
-            found = [self.own(P) for P in interpolations(K, state.dimension, _COARSEST)]
+            found = [self.own(P) for P in coarsening_of(state).interpolations(K)]
         constant = np.ones(len(state.free))
         for P in found:
             transfers.append(self.own(_Transfer(P, constant)))
@@ -179,7 +158,7 @@ class PairCycle:
     def _defaults(self) -> dict[str, object]:
         smoother: dict[str, object] = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
         last, coarsest = smoother, self._levels[-1]
-        if coarsest.getSize()[0] <= 2 * _MOST_FACTORISED:
+        if coarsest.getSize()[0] <= 2 * MOST_FACTORISED:
             factors: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
             if coarsest.comm.size > 1:
                 factors = {f"redundant_{k}": v for k, v in factors.items()}
