@@ -19,13 +19,13 @@ from .._base.algebra import (
     Scope,
     diagonal_of,
     largest,
-    library,
     map_entries,
     ratio,
     row_sums,
     times,
     total,
 )
+from .._base.algebra.storage import library
 from .._plan.limits import FEW_RANKS, needs_dense_kernels
 from ..linalg._options import has_options
 from ..linalg._solvers import KspInverse, has_package

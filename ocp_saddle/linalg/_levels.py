@@ -25,8 +25,8 @@ from .._base.algebra import (
     row_sums,
     times,
     total,
-    touches_other_ranks,
 )
+from .._base.algebra.storage import touches_other_ranks
 from ._amg import AMG, amg_backend, coarsened, gives_levels
 from ._compose import Inverse
 from ._options import has_options

@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._base.algebra import library
+from .._base.algebra.storage import library
 
 
 @contextmanager

@@ -17,11 +17,11 @@ from ..._base.algebra import (
     Scope,
     broadcast,
     filtered,
-    forget_local_numbers,
     from_csr,
     scale,
     summed,
 )
+from ..._base.algebra.storage import forget_local_numbers
 from ..._base.parallel import on_any_rank
 from ..compat.fem import assemble_matrix, is_scalar
 from ..input.clock import Clock

@@ -1,6 +1,5 @@
 """Distributed linear algebra on NumPy arrays that hold a rank's own entries."""
 
-import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,10 +10,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from .storage import change_entries, own_rows, same_pattern
+
 Array: TypeAlias = np.ndarray
 T = TypeVar("T")
-
-library = ctypes.CDLL(PETSc.__file__)  # PETSc and what it links to, for calls that petsc4py lacks
 
 EPSILON = float(np.finfo(float).eps)
 # A matrix counts as symmetric up to this relative defect. A smaller one would be tripped by the
@@ -22,8 +21,6 @@ EPSILON = float(np.finfo(float).eps)
 _ASYMMETRY = 1e-10
 # On one rank, up to this many values are copied into a kept Vec. Beyond, a new Vec is cheaper.
 _MOST_COPIED = 5000
-_NEW_MATRIX = 0  # MAT_INITIAL_MATRIX
-_INTEGER: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _spare_vectors: dict[object, list[tuple[PETSc.Vec, PETSc.Vec]]] = {}
 
 
@@ -211,7 +208,7 @@ def add(matrix: PETSc.Mat, factor: float, other: PETSc.Mat) -> PETSc.Mat:
     """A + factor B, in place, whatever their sparsity patterns."""
     if structure := structure_of(matrix):
         structure.add(factor, other)
-    elif matrix.getType() == other.getType() == "mpiaij" and _same_pattern(matrix, other):
+    elif matrix.getType() == other.getType() == "mpiaij" and same_pattern(matrix, other):
         matrix.axpy(factor, other, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     else:  # PETSc compares the patterns on one rank only, and else inserts entry by entry
         matrix.axpy(factor, other, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
@@ -234,7 +231,7 @@ def sparse_diagonal(values: Array, sizes: tuple[int, int], comm: MPI.Comm) -> PE
 def to_csr(matrix: PETSc.Mat) -> sparse.csr_matrix:
     """This rank's rows, with global column numbers."""
     shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
-    return sparse.csr_matrix(_own_rows(matrix)[::-1], shape=shape)
+    return sparse.csr_matrix(own_rows(matrix)[::-1], shape=shape)
 
 
 def from_csr(rows: sparse.csr_matrix, sizes: Any, comm: Any) -> PETSc.Mat:
@@ -253,7 +250,7 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def filtered(matrix: PETSc.Mat, keeps: Callable[[Array, Array, Array], Array]) -> PETSc.Mat:
     """A new matrix with the entries that `keeps(global rows, global columns, values)` picks."""
-    offsets, columns, values = _own_rows(matrix)
+    offsets, columns, values = own_rows(matrix)
     rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(offsets))
     kept = keeps(rows, columns, values)
     offsets = np.concatenate([[0], np.cumsum(kept, dtype=offsets.dtype)])[offsets]
@@ -282,99 +279,7 @@ def map_entries(function: Callable[[Array], Array], matrix: PETSc.Mat) -> PETSc.
     """A new matrix, with `function` applied to the stored entries."""
     if structure := structure_of(matrix):
         return structure.map_entries(function)
-    result = matrix.copy()
-    for block in _sequential_blocks(result)[0]:
-        with _entries(block) as values:
-            values[:] = function(values)
-    return result
-
-
-def forget_local_numbers(matrix: PETSc.Mat) -> PETSc.Mat:
-    """In place. Only assembly needs them, and each MatNest would join those of its blocks anew."""
-    if matrix.getBlockSizes() == (1, 1):
-        layouts = ctypes.c_void_p(), ctypes.c_void_p()
-        with Scope() as scope:
-            for layout, sizes in zip(layouts, matrix.getSizes(), strict=True):
-                plain = scope.own(PETSc.Vec().createMPI(sizes, comm=matrix.comm))
-                _call("VecGetLayout", ctypes.c_void_p(plain.handle), ctypes.byref(layout))
-            _call("MatSetLayouts", ctypes.c_void_p(matrix.handle), *layouts)
-    return matrix
-
-
-def touches_other_ranks(matrix: PETSc.Mat) -> Array:
-    """For each own row of a distributed matrix, whether it has a column of another rank."""
-    return np.diff(_pattern(_sequential_blocks(matrix)[0][1])[0]) > 0
-
-
-def _call(name: str, *arguments: object) -> None:
-    """One of PETSc's functions that petsc4py lacks."""
-    if code := getattr(library, name)(*arguments):
-        raise PETSc.Error(code)
-
-
-def _view(pointer: ctypes.c_void_p, count: int, kind: Any) -> Array:
-    if count == 0 or pointer.value is None:
-        return np.zeros(0, kind)
-    size = int(count) * np.dtype(kind).itemsize
-    return np.frombuffer((ctypes.c_char * size).from_address(pointer.value), kind)
-
-
-def _sequential_blocks(matrix: PETSc.Mat) -> tuple[list[ctypes.c_void_p], Array]:
-    """An AIJ matrix's blocks of own and of other columns, and the global numbers of the latter."""
-    handle, kind = ctypes.c_void_p(matrix.handle), matrix.getType()
-    if not kind.startswith(("seqaij", "mpiaij")):
-        raise TypeError(f"a matrix of type {kind} is not stored as AIJ")
-    if kind.startswith("seqaij"):
-        return [handle], np.zeros(0, PETSc.IntType)
-    own, other, numbers, count = *(ctypes.c_void_p() for _ in range(3)), _INTEGER()
-    _call("MatMPIAIJGetSeqAIJ", handle, *map(ctypes.byref, (own, other, numbers)))
-    _call("MatGetSize", other, None, ctypes.byref(count))
-    return [own, other], _view(numbers, count.value, PETSc.IntType)
-
-
-def _pattern(block: ctypes.c_void_p) -> tuple[Array, Array]:
-    """Views of a sequential block's row offsets and columns."""
-    count, starts, columns, done = _INTEGER(), ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_int()
-    arguments = (block, _INTEGER(0), 0, 0, *map(ctypes.byref, (count, starts, columns, done)))
-    _call("MatGetRowIJ", *arguments)
-    offsets = _view(starts, count.value + 1, PETSc.IntType)
-    pattern = offsets, _view(columns, offsets[-1], PETSc.IntType)
-    _call("MatRestoreRowIJ", *arguments)  # frees nothing, as these are the block's own arrays
-    return pattern
-
-
-@contextmanager
-def _entries(block: ctypes.c_void_p, access: str = "") -> Iterator[Array]:
-    """A view of a sequential block's values. With the `access` "Read", they count as unchanged."""
-    pointer = ctypes.c_void_p()
-    _call(f"MatSeqAIJGetArray{access}", block, ctypes.byref(pointer))
-    try:
-        yield _view(pointer, _pattern(block)[0][-1], float)
-    finally:
-        _call(f"MatSeqAIJRestoreArray{access}", block, ctypes.byref(pointer))
-
-
-def _own_rows(matrix: PETSc.Mat) -> tuple[Array, ...]:
-    """As `getValuesCSR`, which is several times slower as it goes row by row."""
-    if (kind := matrix.getType()) not in ("seqaij", "mpiaij"):
-        return tuple(matrix.getValuesCSR())
-    with ExitStack() as stack:
-        block = ctypes.c_void_p(matrix.handle)
-        if kind == "mpiaij":
-            whole, block = block, ctypes.c_void_p()
-            _call("MatMPIAIJGetLocalMat", whole, _NEW_MATRIX, ctypes.byref(block))
-            stack.callback(_call, "MatDestroy", ctypes.byref(block))
-        return tuple(
-            x.copy() for x in (*_pattern(block), stack.enter_context(_entries(block, "Read")))
-        )
-
-
-def _same_pattern(A: PETSc.Mat, B: PETSc.Mat) -> bool:
-    first, second = (
-        [numbers, *(array for block in blocks for array in _pattern(block))]
-        for blocks, numbers in map(_sequential_blocks, (A, B))
-    )
-    return total(A.comm.tompi4py(), not all(map(np.array_equal, first, second))) == 0
+    return change_entries(matrix.copy(), function)
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
