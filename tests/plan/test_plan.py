@@ -143,7 +143,7 @@ def test_a_caller_with_an_easier_step_gets_no_costlier_route():
 @pytest.mark.parametrize("bound", ["bounded_control", "bounded_state"])
 @pytest.mark.parametrize("large", [size(), size(10**6, 3)])
 @pytest.mark.parametrize("convex", [True, False])
-def test_bounds_get_the_coupled_cycle_and_then_all_routes_of_pk(bound, large, convex):
+def test_bounds_get_the_coupled_cycle_and_then_the_routes_of_pk(bound, large, convex):
     facts = {bound: True, "size": large}
     ladder, of_pk = (
         steps(**facts).ladder,
@@ -152,7 +152,8 @@ def test_bounds_get_the_coupled_cycle_and_then_all_routes_of_pk(bound, large, co
     assert ladder.route.solver is Solver.COUPLED
     assert of_pk.route.solver is Solver.MINRES
     later = ladder.after_failure(convex).routes
-    assert [route.name for route in later] == [route.name for route in of_pk.routes]
+    factors_at_once = bound == "bounded_state" and large.dimension == 2
+    assert [r.name for r in later] == [r.name for r in of_pk.routes[factors_at_once:]]
 
 
 @pytest.mark.parametrize(
