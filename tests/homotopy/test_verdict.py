@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from scipy.optimize import linprog
 
 import ocp_saddle as ocp
+from benchmarks.problem_kinds import Kind, build
 from ocp_saddle.forms import boundary_control, quasilinear
 
 # isort: split
@@ -174,6 +175,14 @@ def test_a_nonlinear_problem_starts_on_its_pde():
 @pytest.mark.parametrize(("p", "steps"), [(0, 14), (1, 24), (3, 40), (5, 40)])
 def test_the_quasilinear_application_takes_few_steps(p, steps):
     assert quasilinear.build(square(32), p).solve().outer_iterations <= steps
+
+
+def test_a_nonlinear_pde_turns_to_the_barrier_at_the_first_conflict():
+    kind = Kind(operator="semilinear", state_bounds=(None, 0.5), control_bounds=(0, 20))
+    result = build(square(24), kind, 1e-4).solve()
+    first = next(n for n, step in enumerate(result.history) if step.active_state)
+    assert result.history[first + 1].barrier
+    assert result.outer_iterations <= 25
 
 
 def test_conflicting_bounds_go_straight_to_the_barrier_and_it_starts_warm():

@@ -55,6 +55,15 @@ def test_it_lasts_through_a_barrier_that_starts_from_a_coarser_mesh():
     result = ocp.solve_refined(oven.build, unit_cube(1 / 6), 1)
     assert solvers(result) == {COUPLED}
     assert np.mean(result.inner_iterations) <= 10
+    assert sum(result.inner_iterations) <= 160
+
+
+def test_bounds_that_hold_at_the_same_nodes_do_not_jam_the_barrier():
+    """The cycle's errors are largest there, and its own residual does not show them."""
+    kind = Kind(degrees=(2, 1), state_bounds=(None, 0.5), control_bounds=(0, 12))
+    result = ocp.solve_refined(lambda domain: build(domain, kind, 1e-4), square(8), 2)
+    assert result.history[0].solver == COUPLED
+    assert result.outer_iterations <= 30
 
 
 def test_a_cycle_that_fails_hands_over_to_pk(monkeypatch):

@@ -17,6 +17,7 @@ from ..iterate import Iterate, Slacks
 from ..search.line_search import Accepted
 from ..search.merit import BoundTerms
 from .slacks import (
+    OVERSHOOT,
     SIDES,
     distances,
     likely_active,
@@ -29,8 +30,6 @@ from .step import Rejected, Step, Taken
 
 _TO_BOUNDARY = 0.99  # of a control's slack that one step may use up. More risks jamming
 _TO_BOUNDARY_IF_CUT = 0.9  # the same for a control whose step is cut off, and so is less sure
-# Times the step that takes the first slack or multiplier to zero. More leaves larger residuals.
-_OVERSHOOT = 2.0
 # Of the linear solves. A corrector also removes the error of the one before, so each can be loose.
 _RTOL = 1e-2
 _LATE = 1e-6  # a relative gap, below which the correctors are solved ten times as tightly
@@ -129,12 +128,12 @@ class BarrierStep(Step):
 
     def _advance(self, direction: _Direction, centre: list[Array]) -> Taken | Rejected:
         start, control, (on_f, on_u) = self._start, self._problem.control, self._slacks
-        reach, dual = self._lengths(direction, _OVERSHOOT)
+        reach, dual = self._lengths(direction, OVERSHOOT)
         curvature = Fields(stiffness(on_f), stiffness(on_u) + self._damping.penalty, 0 * start.x.p)
         bounds, share = BoundTerms(direction.slope, curvature), _TO_BOUNDARY
         if not self._problem.linear_quadratic:  # the forms may need the control within its bounds
             for_control = self._length([on_f.s], direction.ds[:1], _TO_BOUNDARY)
-            reach = self._length([on_u.s], direction.ds[1:], _OVERSHOOT)
+            reach = self._length([on_u.s], direction.ds[1:], OVERSHOOT)
             if self._simulator is None or self._problem.linear_pde:
                 reach = min(reach, for_control)
             else:  # the state follows the control anyway, so a few control nodes need not stop all

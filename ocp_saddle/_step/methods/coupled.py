@@ -23,6 +23,8 @@ class Coupled(Gmres):
     prefix = PREFIX
     # Under a barrier the first vectors are nearly parallel, and classical Gram-Schmidt then stalls.
     defaults: ClassVar[dict[str, object]] = {"ksp_gmres_cgs_refinement_type": "refine_always"}
+    # Where both bounds hold at the same nodes, the cycle hides errors that then jam the barrier.
+    worst_believed = 0.02
 
     def _set_up(self) -> None:
         blocks, hierarchy = self.system.blocks, self.system.context.hierarchy

@@ -22,6 +22,7 @@ class Gmres(WholeSystemMethod):
 
     prefix: ClassVar[str]  # of its PETSc options
     defaults: ClassVar[dict[str, object]] = {}  # of those options
+    worst_believed: ClassVar[float] = 1.0  # a backward error, however loose the tolerance
 
     def __init__(self, system: StepSystem) -> None:
         super().__init__(system)
@@ -58,7 +59,8 @@ class Gmres(WholeSystemMethod):
         database, gmres = PETSc.Options(), self._gmres
         rtol = database.getReal("ksp_rtol", rtol)
         most = database.getInt("ksp_max_it", budget.iterations)
-        believed, solution, defect, error = believed_error(rtol), 0 * rhs, rhs, np.inf
+        believed = min(believed_error(rtol), self.worst_believed)
+        solution, defect, error = 0 * rhs, rhs, np.inf
         while (left := most - self.iterations[-1]) > 0:
             with log_stage("linear solve"):
                 solution += self.system.units * gmres.solve(
