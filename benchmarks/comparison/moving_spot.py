@@ -17,8 +17,8 @@ from .contest import TINY, Square
 ALPHA, BOUNDS, QUADRATURE = 1e-5, (0.0, 50.0), 4
 
 
-def _running_cost(domain: Any, u: Any, f: Any, t: Any) -> Any:
-    return ((u - _spot(domain, t)) ** 2 + ALPHA * f**2) / 2 * domain.dx(degree=QUADRATURE)
+def _running_cost(domain: Any, u: Any, f: Any, t: Any, alpha: Any = ALPHA) -> Any:
+    return ((u - _spot(domain, t)) ** 2 + alpha * f**2) / 2 * domain.dx(degree=QUADRATURE)
 
 
 def _spot(domain: Any, t: Any) -> Any:
@@ -28,7 +28,7 @@ def _spot(domain: Any, t: Any) -> Any:
     return ufl.exp(-20 * ((x - 0.25 - t / 2) ** 2 + (y - 0.5) ** 2))
 
 
-def build(domain: Any, steps: int) -> Any:
+def build(domain: Any, steps: int, alpha: float = ALPHA) -> Any:
     from ufl import TestFunction, dot, grad
 
     import ocp_saddle as ocp
@@ -37,7 +37,7 @@ def build(domain: Any, steps: int) -> Any:
     u, f = ocp.function(domain, "u"), ocp.function(domain, "f")
     v = TestFunction(u.function_space)
     return ocp.ControlProblem(
-        objective=_running_cost(domain, u, f, time.t),
+        objective=_running_cost(domain, u, f, time.t, ocp.constant(domain, alpha)),
         pde=(time.derivative(u) * v + dot(grad(u), grad(v)) - f * v) * domain.dx,
         state=u,
         control=f,
@@ -48,9 +48,9 @@ def build(domain: Any, steps: int) -> Any:
     )
 
 
-def ours(square: Square, steps: int, limit: float) -> Figures:
+def ours(square: Square, steps: int, limit: float, alpha: float = ALPHA) -> Figures:
     contest.compile_forms(build(TINY.finest(), 2))
-    return contest.solve(partial(build, steps=steps), Square(*square), limit)
+    return contest.solve(partial(build, steps=steps, alpha=alpha), Square(*square), limit)
 
 
 class _Heat:

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from .._base.algebra import Array, log_stage
 from .._base.errors import InputError
+from .._base.parallel import on_any_rank
 from .._discrete.spaces.values import owned, write
 from .._io import checkpoint as _checkpoint
 from ..geometry._domain import Domain, prolong
@@ -52,14 +53,15 @@ def solve_refined(
             raise InputError(f"build must return a ControlProblem, not {type(problem).__name__}")
         rtol = chosen.rtol if level == refinements else max(chosen.rtol, _COARSE_RTOL)
         here = replace(chosen, rtol=rtol, resume=chosen.resume and level == first)
-        outcome = problem.runner.run(
-            here, coarse and _prolonged(coarse, problem, domain), level, level < refinements
-        )
+        start: Restart | None = coarse and _prolonged(coarse, problem, domain)
+        coarse = outcome = None  # over many steps, their fields are large
+        outcome = problem.runner.run(here, start, level, level < refinements)
         seconds += outcome.result.seconds
         unread.append(outcome.unread_options)
         if outcome.interrupted:
             break
         coarse = problem.runner.restart
+    assert outcome is not None
     result, never_read = replace(outcome.result, seconds=seconds), frozenset.intersection(*unread)
     return replace(outcome, result=result, unread_options=never_read).result_or_raise()
 
@@ -100,6 +102,8 @@ def _prolonged(coarse: Restart, problem: ControlProblem, domain: Any) -> Restart
             )
             if space is None:
                 values[:] = rows
+                continue
+            if not on_any_rank(space.mesh.comm, rows.any()):  # as without bounds on the state
                 continue
             before, after = fem.Function(source), fem.Function(space)
             for row, result in zip(rows, values, strict=True):

@@ -43,7 +43,7 @@ class Judge:
         self._steps_below_rtol, self._postponed, self._simulator = 0, 0, simulator
         self._certificate = Certificate(problem, rtol)
         self._patience: Patience[Point] = Patience(self._certificate)
-        self._certificate.witness(start)
+        self._certificate.witness(start.x, start.values.objective)
         self.ceiling = self._certificate.objective_to_beat(start)
 
     def examine(
@@ -53,7 +53,7 @@ class Judge:
 
         Once steps have stopped gaining, the finding is that of the best earlier point.
         """
-        self._certificate.witness(point)
+        self._certificate.witness(point.x, point.values.objective)
         return self._patience.after(self._measure(point, lam, before, handed_over))
 
     def _measure(

@@ -104,7 +104,7 @@ class System:
         if pace < np.inf:
             room = min(room, _FEW * hessian.control.count / count)
         most = int(np.clip(room, 2, _BUDGET))
-        self._directions, self._images = np.empty((2, most, len(self._shift)))
+        self._directions, self._images = np.empty((2, 0, len(self._shift)))  # they grow with use
         self._prices, self._kept = np.empty((most, len(self._C))), 0
 
     def _whole(self, on_free: Array) -> Array:
@@ -202,7 +202,10 @@ class System:
             raise NotConvex(direction, curvature / (metric or left))
         if not np.isfinite(root := np.sqrt(curvature)):
             raise InnerFailure("the reduced Hessian is not finite")
-        k = min(self._kept, len(self._directions) - 1)  # once full, the last place is reused
+        most = len(self._prices)
+        if (k := min(self._kept, most - 1)) == len(self._directions):  # once full, k is reused
+            self._directions = _lengthened(self._directions, min(2 * k + 2, most))
+            self._images = _lengthened(self._images, len(self._directions))
         self._directions[k], self._images[k], self._prices[k] = z / root, on_free / root, w / root
         self._kept = k + 1
         return self._directions[k], image / root, self._prices[k], root
@@ -210,6 +213,12 @@ class System:
     def nearest(self, target: Array) -> Array:
         """The shortest d in the norm of P that has A d = target in the rows that are not idle."""
         return self._whole(self._schur_inverse @ target[self._used] @ self._Z)
+
+
+def _lengthened(rows: Array, count: int) -> Array:
+    longer = np.empty((count, rows.shape[1]))
+    longer[: len(rows)] = rows
+    return longer
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

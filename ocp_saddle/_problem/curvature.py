@@ -57,7 +57,7 @@ class Curvature:
             kept = of_objective if trusted else None
         self.convex = kept is exact
         self.model = exact if self.convex else self._convex_model(scope, kept, laplace)
-        self.diagonal = diagonal_of(self.model)
+        self.diagonal = self.exact_diagonal if kept is exact else diagonal_of(self.model)
         self._is_stiff = self._stiff_fields(self.model)
         self.stiff = bool(self._is_stiff.any())
         self._without_pde = None

@@ -21,7 +21,7 @@ def multipliers(problem: Problem, x: Fields, gradient: Fields) -> Fields:
         np.where(((at >= n.upper) & (slope < 0)) | ((at <= n.lower) & (slope > 0)), -slope, 0.0)
         for n, at, slope in zip((problem.control, problem.state), x[:2], gradient[:2], strict=True)
     )
-    return Fields(f, u, np.zeros_like(x.p))
+    return Fields(f, u, np.broadcast_to(0.0, len(x.p)))
 
 
 def held_at_bounds(problem: Problem, x: Fields, gradient: Fields) -> ActiveSet:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.algebra import Array, Scope, dot, summed, times, total
+from .._base.algebra import Array, Scope, broadcast, dot, summed, times, total
 from .._base.fields import Fields
 from .._problem.curvature import Curvature
 from .._problem.derivatives import Hessian
@@ -71,8 +71,7 @@ class ReducedFunction(Scope):
 
     def on_all_ranks(self, numbers: Array) -> Array:
         """Rank 0's numbers, one for each constraint."""
-        own = np.zeros(len(self.lower)) if self.comm.rank else numbers
-        return summed(self.comm, own).astype(numbers.dtype)
+        return broadcast(self.comm, numbers, len(self.lower)).astype(numbers.dtype)
 
     def border_load(self, prices: Array) -> Array:
         """The derivative of prices . constraints by the entries of the state."""

@@ -54,7 +54,8 @@ class Reduced:
         trial: Trial | None = None,
     ) -> None:
         self._trial = trial or Trial()
-        self._problem, self._plan, self._goal, self._start = problem, plan, goal, start
+        self._problem, self._plan, self._goal = problem, plan, goal
+        self._start: Start | None = start  # until it has a state
         self._stop_requested, self._notes = stop_requested, list[str]()
         self._function = function = scope.own(ReducedFunction(problem, plan.factorise))
         self._steps: NewtonSteps | LayoutSteps | None = None
@@ -65,7 +66,7 @@ class Reduced:
             if value is None or (slope := function.slope(value)) is None:
                 raise InnerFailure("no state was found at the first guess of the control")
             if not plan.separable:
-                self._steps = scope.own(self._newton(slope, start.prices))
+                self._steps, self._start = scope.own(self._newton(slope, start.prices)), None
                 return
             self._steps = scope.own(
                 LayoutSteps(
@@ -190,6 +191,7 @@ class Reduced:
 
     def report(self) -> Report:
         if (steps := self._steps) is None:
+            assert self._start is not None
             x = self._start.x
             return Report(x, (np.zeros(len(x.f)), np.zeros(len(x.u))), 1.0)
         finding = self._newton_steps.finding if self._newton_steps else None

@@ -17,6 +17,7 @@ class Candidate:
     derivatives: Linearisation
     multipliers: Fields
     residual: float  # an estimate, until it has been measured
+    is_fresh: bool = False  # the values are those of `evaluate_afresh`
 
 
 class Corrector(Protocol):

@@ -71,11 +71,11 @@ class Certificate:
         self._peak_objective = 0.0
         self._last_sizes: Sizes | None = None
 
-    def witness(self, point: Candidate) -> None:
+    def witness(self, x: Fields, objective: float) -> None:
         """What is below rounding beside an earlier iterate counts as zero."""
-        for peaks, groups, x in zip(self._peaks, self._groups, point.x[:2], strict=True):
-            np.fmax(peaks, groups.typical(x), out=peaks)
-        self._peak_objective = float(np.fmax(self._peak_objective, abs(point.values.objective)))
+        for peaks, groups, part in zip(self._peaks, self._groups, x[:2], strict=True):
+            np.fmax(peaks, groups.typical(part), out=peaks)
+        self._peak_objective = float(np.fmax(self._peak_objective, abs(objective)))
         self._last_sizes = None
 
     def _sizes(self, point: Candidate) -> Sizes:
@@ -112,9 +112,10 @@ class Certificate:
         """Of a point on its bounds."""
         if (rows := self.backward_error(point)) > max(self._rtol, ROUNDING):
             return Finding(replace(point, residual=rows), Accuracy(rows))
-        values = self._problem.evaluate_afresh(point.x)
-        held_back = multipliers(self._problem, point.x, values.gradient)
-        point = replace(point, values=values, multipliers=held_back)
+        if not point.is_fresh:
+            values = self._problem.evaluate_afresh(point.x)
+            held_back = multipliers(self._problem, point.x, values.gradient)
+            point = replace(point, values=values, multipliers=held_back)
         accuracy = self._measure(point, corrector)
         point = replace(point, residual=accuracy.worst)
         return Finding(point, accuracy, accuracy.worst <= self._rtol)
@@ -162,17 +163,23 @@ class Certificate:
 
     def _measure(self, point: Candidate, corrector: Corrector) -> Accuracy:
         x, state, sizes = point.x, self._problem.state, self._sizes(point)
-        gradient, held = (
-            point.values.gradient,
-            held_at_bounds(self._problem, x, point.values.gradient),
-        )
-        defect = gradient.plus(point.multipliers)
+        gradient, nu = point.values.gradient, point.multipliers
+        held = held_at_bounds(self._problem, x, gradient)
+        defect = Fields(gradient.f + nu.f, gradient.u + nu.u, gradient.p)
         dx = corrector.correction(defect, held, _CORRECTION_RTOL)
         # An adjoint that is off may have given a multiplier the wrong sign.
-        after = gradient.plus(point.derivatives.full_change(dx))
-        parts = zip(held, pinned(self._problem), after[:2], strict=True)
-        on_f, on_u = [np.maximum(side * slope, 0.0) * (fixed == 0) for side, fixed, slope in parts]
-        wrong_signs = sizes.backward_error(Fields(on_f, on_u, 0 * x.p))
+        on_f, on_u = (
+            np.maximum(side * (slope + change), 0.0) * (fixed == 0)
+            for side, fixed, slope, change in zip(
+                held,
+                pinned(self._problem),
+                gradient,
+                point.derivatives.full_change(dx),
+                strict=False,
+            )
+        )
+        wrong_signs = sizes.backward_error(Fields(on_f, on_u, nu.p))
+        del on_f, on_u  # over many steps, this is the peak of a run's memory
         du = dx.u if state.floating is None else state.floating.idle.from_values(dx.u, state.steps)
         return Accuracy(
             max(self.backward_error(point), wrong_signs),

@@ -42,6 +42,7 @@ class Sizes:
         self._f_varying, self._u_varying = self._magnitudes(min(NOISE / rtol, 1.0))
         with Scope() as scope:
             self._add_up_terms(point, scope)
+        del self._f, self._u, self._f_varying, self._u_varying  # over many steps they are large
 
     def _magnitudes(self, of_offset: float) -> tuple[Array, Array]:
         """For each entry of control and state, with about this share of a field's offset."""

@@ -86,9 +86,9 @@ def test_projections_solve_the_program_without_constraints(seed):
         program, best = random_program(scope, seed)
         move = Projection(program, TIGHT).solve()
         assert move.on_bounds
-        d, slack = move.solution.d, 1e-2 * np.abs(best).max()  # one move gains three digits
+        d = move.solution.d
         assert np.all((program.lower <= d) & (d <= program.upper))
-        assert np.abs(d - best).max() <= slack
+        assert_close(d, best, 1e-5)
         assert_close(move.solution.image, program.hessian.times(d), 1e-10)
 
 

@@ -27,7 +27,7 @@ from ..compat.fem import assemble_matrix, is_scalar
 from ..input.clock import Clock
 from ..input.unknowns import Slot, Unknowns, all_values
 from ..spaces.pieces import global_size
-from ..spaces.values import assemble_vector, owned, same_numbering, write
+from ..spaces.values import assemble_vector, owned, same_numbering
 from .derivatives import Compiled
 
 
@@ -77,6 +77,8 @@ class Assembler(Scope):
         self._versions: dict[Hashable, Hashable] = {}  # of the kept matrices
         self.unknowns, self.clock, self._mass_form = unknowns, clock, mass
         self.comm: MPI.Comm = unknowns.mesh.comm
+        self._has_ghosts = self.comm.size > 1
+        self._own_entries = {x: owned(x.function) for x in (*unknowns.slots, unknowns.adjoint)}
         self._kept: dict[Hashable, _Kept] = {}
         self.callback(self._destroy_kept)
         self.latest = self.own(Scope())  # lasts until the next linearisation
@@ -138,7 +140,9 @@ class Assembler(Scope):
             slot.function.x.array.reshape(-1, len(values))[:] = values
         else:
             unit = self._unit(slot)
-            write(slot.function, values if unit is None else values * unit)
+            self._own_entries[slot][:] = values if unit is None else values * unit
+            if self._has_ghosts:
+                slot.function.x.scatter_forward()
         if slot in self._steady:
             differs = not np.array_equal(values, self._steady[slot])
             if differs if slot.is_constant else on_any_rank(self.comm, differs):

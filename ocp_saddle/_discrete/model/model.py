@@ -145,8 +145,8 @@ class Model(Scope):
 
         These lose fewer digits than a series does, so the point becomes the series' new centre.
         """
-        values = self.evaluate(point)
-        if self.linear_quadratic:
+        series, values = self._series, self.evaluate(point)
+        if self._series is series is not None:  # else the point has just become the centre
             gradient = values.gradient._replace(p=self.residual(point))
             values = values._replace(objective=self.objective(point), gradient=gradient)
             self._series = Series(point, values)

@@ -1,11 +1,11 @@
 """The reduced Hessian at one point, with its damping and its preconditioner."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from ..._base.algebra import Array, summed
+from ..._base.algebra import Array, broadcast, summed
 from ..function import Slope
 from .prior import DenseBlock, Operator, Prior
 
@@ -20,13 +20,15 @@ class ReducedHessian:
         self, slope: Slope, prices: Array | None, prior_for: Callable[[Operator], Prior]
     ) -> None:
         problem = slope.function.problem
-        self.slope, self.control, self.damping = slope, problem.control, 0.0
-        self.rows = slope.rows
+        self.control, self.damping, self.rows = problem.control, 0.0, slope.rows
         self.is_exact = prices is not None or problem.linear_pde
         self.hessians = slope.hessians(prices)
-        self._product = partial(slope.product, self.hessians)
+        self.slope = slope  # any point with the same Hessian may take its place
         self.dense = DenseBlock(self.control, self._product, slope.value.x.f)
         self._prior = prior_for(self._product)
+
+    def _product(self, df: Array) -> Array:
+        return self.slope.product(self.hessians, df)
 
     def times(self, df: Array) -> Array:
         dense = self.dense
@@ -47,6 +49,8 @@ class ReducedHessian:
     @cached_property
     def diagonal(self) -> Array:
         """Of P."""
+        if not self.dense.count:
+            return self._prior.diagonal
         diagonal = self._prior.diagonal.copy()
         diagonal[self.dense.entries] = self.dense.diagonal
         return diagonal
@@ -67,9 +71,7 @@ class ReducedHessian:
         comm, C = self.control.comm, self.dense.couplings * free
 
         def apply(load: Array) -> Array:
-            own = np.zeros(self.dense.count)
-            own[: len(dense)] = dense @ load[entries]
-            image = of_fields(load - summed(comm, own) @ C) / factor
+            image = of_fields(load - broadcast(comm, dense @ load[entries], len(C)) @ C) / factor
             image[entries] = dense @ (load[entries] - summed(comm, C @ image)[: len(dense)])
             return image
 

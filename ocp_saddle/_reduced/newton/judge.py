@@ -42,6 +42,7 @@ def candidate(slope: Slope, prices: Array, residual: float) -> ReducedCandidate:
         derivatives=problem.linearise(x),
         multipliers=multipliers(problem, x, values.gradient),
         residual=residual,
+        is_fresh=True,
         value=slope.value,
     )
 

@@ -128,7 +128,7 @@ class Prior(Scope):
         """Of P + diag(shift) on the `free` entries. It lasts until another is asked for."""
         if self._is_empty:
             return np.zeros_like
-        free, shift = free & self._entries, shift * self._entries
+        free, shift = free & self._entries, shift * self._entries if shift.any() else np.zeros(1)
         last = self._inverse
         same = last and np.array_equal(last[0], free) and np.array_equal(last[1], shift)
         if last is None or total(self._control.comm, not same):

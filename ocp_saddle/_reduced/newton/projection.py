@@ -20,15 +20,11 @@ _MOST_ROUNDS, _MOST_TRIALS = 200, 30  # the interior-point method takes over aft
 # The share of a round's change that may lie beyond the bounds. Less restarts conjugate gradients
 # more often, and more clips away what they have gained.
 _BEYOND = 0.3
-# Of one move. The next goes on with the same directions. Less saves simulations, and leaves a long
-# run without a line of progress, a checkpoint, or a better point to return after a signal.
-_LEAST_RTOL = 1e-3
 
 
 class Projection:
     def __init__(self, model: Subproblem, tolerance: Tolerance) -> None:
-        self._model, self._comm = model, model.comm
-        self._tolerance = tolerance._replace(rtol=max(tolerance.rtol, _LEAST_RTOL))
+        self._model, self._comm, self._tolerance = model, model.comm, tolerance
         self._weights = ratio(model.movable, model.hessian.diagonal)
 
     @staticmethod

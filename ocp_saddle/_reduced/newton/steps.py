@@ -1,7 +1,6 @@
 """Sequential quadratic programming on the controls: a move, its line search, and the verdict."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +23,9 @@ from .search import UNRESOLVED, LineSearch
 from .subproblem import Move, Subproblem
 
 _LOOSEST = 0.5  # of the linear solves. Less costs products far from the optimum, more costs steps
+# Of the first move by projections, which is about half the work. Less may save a simulation, and
+# leaves a long run without a line of progress, a checkpoint, or a good point after a signal.
+_FIRST_RTOL = 1e-3
 _FINISHING = 0.1  # of rtol is aimed at, so that one step seldom just misses it
 # A whole step that gains less than this share of J is near the optimum, and the next one has
 # Newton's Hessian. More meets negative curvature more often; less converges linearly for longer.
@@ -73,7 +75,8 @@ class NewtonSteps(Scope):
         self.used_interior = False
         self._certificate = Certificate(self._problem, rtol)
         self._patience: Patience[ReducedCandidate] = Patience(self._certificate)
-        self._peaks = [slope.value]
+        self._certificate.witness(slope.value.x, slope.value.objective)
+        self._first = slope.value.x.f if self._problem.coefficients.any() else np.zeros(1)
         self.finding: Finding[ReducedCandidate] | None = None
         self.verdict: Verdict | None = None
         self.notes: list[str] = []
@@ -131,8 +134,7 @@ class NewtonSteps(Scope):
         if model is None or is_old or model.hessian.is_exact != (exact or problem.linear_pde):
             self._model = model = None  # its vectors go first
             hessian = ReducedHessian(self.slope, self.prices if exact else None, self._prior_for)
-            first = self._peaks[0].x.f
-            self._model = model = Subproblem(hessian, first, self._on_iteration, self._pace)
+            self._model = model = Subproblem(hessian, self._first, self._on_iteration, self._pace)
         model.hessian.damping = damping
         return model
 
@@ -161,7 +163,8 @@ class NewtonSteps(Scope):
             rtol = float(np.clip(fall**0.25, rtol, _LOOSEST))
         tolerance = Tolerance(rtol, negligible)
         if Projection.suits(model):
-            move = Projection(model, tolerance).solve()
+            rtol = rtol if self._first_energy else max(rtol, _FIRST_RTOL)
+            move = Projection(model, tolerance._replace(rtol=rtol)).solve()
         else:
             move = by_active_sets(model, self.sides, self.prices, tolerance)
         self.used_interior = not move.on_bounds
@@ -182,10 +185,7 @@ class NewtonSteps(Scope):
     def _measure(self, move: Move) -> Finding[ReducedCandidate] | None:
         self.prices = move.solution.y
         point = candidate(self.slope, self.prices, self.residual)
-        for value in self._peaks:
-            values = point.values._replace(objective=value.objective)
-            self._certificate.witness(replace(point, x=value.x, values=values))
-        self._certificate.witness(point)
+        self._certificate.witness(point.x, point.values.objective)
         if self._certificate.backward_error(point) > np.sqrt(self._rtol):
             return None  # it spares the exact Hessian
         model = self._model_with(True, 0.0)
@@ -255,9 +255,7 @@ class NewtonSteps(Scope):
         if (slope := self._function.slope(value)) is None:
             raise InnerFailure("the derivatives are not finite")
         self.slope = slope
-        self._peaks[1:] = [
-            max([*self._peaks[1:], value], key=lambda v: self._problem.control.norm(v.x.f))
-        ]
+        self._certificate.witness(value.x, value.objective)
 
     def advance(self) -> bool:
         """Take the planned move, or a part of it. Whether any part was an improvement."""

@@ -39,8 +39,9 @@ class Subproblem:
 
     def move_to(self, slope: Slope) -> None:
         """On its own, this suits a point with the same Hessian."""
-        self.slope, function, value = slope, slope.function, slope.value
-        self.joined = lambda d, t: np.concatenate([d, function.on_first_rank(t)])
+        self.slope = self.hessian.slope = slope
+        function, value = slope.function, slope.value
+        self.joined = lambda d, t: np.concatenate([d, function.on_first_rank(t)]) if len(t) else d
         self.count, control = len(value.constraints), self.control
         room = control.lower - value.x.f, control.upper - value.x.f
         least, most = trusted_changes(value.x.f, self._first, function.problem.coefficients)
@@ -88,4 +89,6 @@ class Subproblem:
     def system_on(self, sides: Array) -> System:
         on_controls, on_constraints = self.split(sides)
         free = self.control.free & (on_controls == 0)
-        return self.system(free, np.zeros(len(free)), np.where(on_constraints, 0.0, np.inf))
+        return self.system(
+            free, np.broadcast_to(0.0, len(free)), np.where(on_constraints, 0.0, np.inf)
+        )
