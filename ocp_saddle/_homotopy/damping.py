@@ -15,8 +15,8 @@ _FINISHING = 0.1  # share of rtol that is aimed at, so that a step seldom just m
 PROGRESS = 3.0  # a residual that falls by less than this factor in a step has stalled
 
 # Factors by which lambda falls. Larger ones save steps, until steps fail.
-_LEAP = 1e4  # once the active sets are still, and lambda is below _SMALL
-_SMALL = 1e-2
+_LEAP = 1e4  # once the active sets are still, and lambda is below SMALL
+SMALL = 1e-2  # also the least first lambda of the barrier, if the problem is not convex
 # After a step that passed by the merit function alone: one that was cut for the objective's sake,
 # which damping does not tame, or a whole one that brought _FAIR_GAIN of the predicted fall.
 _BEYOND_MODEL = 3.0
@@ -31,10 +31,7 @@ HARMLESS = 1e-3  # the most that may count as undamped
 LEAST = 1e-10  # the paper's lambda, which still makes a singular matrix regular
 
 # The convexity is the share of the Hessian that a convex one replaces.
-_SHORT, _LONG = (
-    0.3,
-    0.7,
-)  # a step cut below the first part raises it; one above the second lowers it
+_SHORT, _LONG = 0.3, 0.7  # a step cut below the first raises it; one above the second lowers it
 _RELAX = 0.45  # factor by which the convexity falls. Less finishes sooner, with more rejections
 _SLIGHT = 0.02  # a convexity below this is dropped
 _SOME = 0.1  # the least convexity that is taken up again
@@ -155,5 +152,5 @@ class StepControl:
         if self._rejections or (keeps and self.lam < share * point.scales.sharp_lambda):
             return 1.0
         return (
-            _LEAP if changes == 0 and self.lam < _SMALL and self.convexity == 0 else self._pace.fall
+            _LEAP if changes == 0 and self.lam < SMALL and self.convexity == 0 else self._pace.fall
         )

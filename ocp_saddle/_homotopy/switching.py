@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.algebra import total
 from .._problem.protocol import Problem
-from .damping import StepControl
+from .damping import SMALL, StepControl
 from .iterate import Iterate
 from .point import Point
 from .steps.slacks import centred, distances, objective_size, relative_gap, resolved_gap
@@ -18,13 +18,11 @@ _PROGRESS = 0.7  # the share of the residual that a step must get below
 _SETBACKS = 3  # steps without progress in which no fewer nodes changed sides
 _PATIENCE = 12  # steps without progress, of any kind
 _STRIKES = 2  # steps after the barrier that fail to halve its residual
-_EXPLOSION, _RUNAWAY = 10.0, 1e3  # growth of (f, u), and of (f, u, p), that ends the active sets
-_CRAWL = 0.1  # part of a step, below which a falling objective no longer counts as progress
+_RUNAWAY = 1e3  # the growth of (f, u, p) that marks sets which ask more than the control can do
 
-# The barrier's first products, over the objective. Larger ones cost steps, smaller ones jam.
-_GAP_CONVEX, _GAP_OTHERWISE = 10.0, 0.1
-_GAP_WARM = 10.0  # times `resolved_gap`, as the finer mesh's PDE moves the state by about that
-_LAM = 1e-2  # the barrier's least first lambda, if the problem is not convex
+# The barrier's first products add up to the objective's size, or on a finer mesh to this many times
+# `resolved_gap` of it, as that mesh's PDE moves the state. More costs steps, and less jams.
+_WARM = 10.0
 # The barrier hands over at this residual or relative gap, and then at a hundredth of the last.
 _HAND_OVER_RESIDUAL, _HAND_OVER_GAP = 1e-2, 1e-7
 
@@ -81,10 +79,8 @@ class Switching:
             return None
         scales = point.scales
         convex = self._problem.linear_pde and point.derivatives.evidently_convex
-        self._control.lam = scales.sharp_lambda if convex or warm else max(self._best.lam, _LAM)
-        gap = _GAP_CONVEX if convex else _GAP_OTHERWISE
-        if warm:
-            gap = min(gap, _GAP_WARM * resolved_gap(self._problem))
+        self._control.lam = scales.sharp_lambda if convex or warm else max(self._best.lam, SMALL)
+        gap = min(_WARM * resolved_gap(self._problem), 1.0) if warm else 1.0
         return centred(self._problem, iterate, scales, gap * objective_size(iterate, scales), warm)
 
     def after_rejection(self, point: Point, step: Rejected) -> Iterate | None:
@@ -107,18 +103,16 @@ class Switching:
         runaway = point.scales.norm(iterate.x) > _RUNAWAY * point.scales.norm(self._best.iterate.x)
         if here.residual < self._best.residual or (end.on_pde and not runaway):
             self._best = here
-        if not (end.modelled or self._problem.state.bounded or end.length < _CRAWL):
+        if not (end.modelled or self._problem.state.bounded):
             return None  # the objective has fallen, and the nonlinearity sets the pace
         stalled = self._stalls(here.residual, changes)
         if self._reach and here.lam > point.scales.sharp_lambda:
             # While the bound is soft the residual hovers, though the active set closes in.
             stalled, self._residual_to_beat = False, np.inf
-        sizes = [point.scales.primal_norm(mark.iterate.x) for mark in (here, self._best)]
-        # Sudden growth marks an active set that asks for more than the control can do.
-        explodes = not iterate.hindered and (runaway or sizes[0] > _EXPLOSION * sizes[1])
+        explodes = runaway and not iterate.hindered and self._best is not here
         # Unchanged sets also call for the barrier, if they hold a state that no step can move.
         stuck = self.may_conflict(iterate) and iterate.hindered
-        if (changes or stuck) and (stalled or (explodes and self._best is not here)):
+        if (changes or stuck) and (stalled or explodes):
             return self.start_barrier(point, self._best.iterate)
         return None
 
