@@ -1,4 +1,7 @@
-"""Time a dozen heating problems, each with a state bound and a limited control, against Ipopt."""
+"""Time heating problems, each with a state bound and a limited control, against Ipopt.
+
+Those numbered 5 and 6 have a nonlinear PDE.
+"""
 
 import argparse
 import importlib.util
@@ -14,7 +17,7 @@ from benchmarks.comparison.problems import Task
 from benchmarks.measuring import hardware, isolated, print_table
 from benchmarks.peers import seconds_to_reach
 
-SEEDS = {f"{plates.heater(seed)}-{seed // len(plates.HEATERS) + 1}": seed for seed in range(12)}
+SEEDS = {f"{plates.heater(seed)}-{seed // len(plates.HEATERS) + 1}": seed for seed in range(18)}
 # The coarsest h, the refinements, and whether ocp-saddle uses the coarser meshes.
 SIZES = {"single": (1 / 12, 3, False), "refined": (1 / 20, 4, True)}  # 9,409 and 103,041 nodes
 HEADER = ["problem", "nodes", "steps", "iterations", "s to 1e-7", "s to rtol", "Ipopt, s", "ratio"]

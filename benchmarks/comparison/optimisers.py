@@ -3,6 +3,7 @@
 import ctypes
 import ctypes.util
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from ..measuring import Figures, Stopwatch
+from . import plates
 from .problems import Task
-from .program import Program
+from .program import NonlinearPde, Program
 
 ACCURACY = 1e-7
 # With a pressure, Ipopt's MUMPS fails to allocate its default workspace, and its own ordering is
@@ -49,10 +51,20 @@ def ipopt(task: Task, reference: float, limit: float) -> Figures:
     _prefer_openblas()
     import ipyopt  # before PETSc is loaded, whose MUMPS would take the place of Ipopt's
 
-    problem = Task(*task).finest_problem()
-    with Stopwatch(limit) as watch:
+    from ocp_saddle._discrete.model.model import Model
+
+    task = Task(*task)
+    problem, is_linear = task.finest_problem(), task.shape != "plate" or task.seed < plates.LINEAR
+    with ExitStack() as stack, Stopwatch(limit) as watch:
         program = Program.assemble(problem)
         A, H, weight = program.A.tocoo(), sparse.tril(program.P).tocoo(), program.weight
+        rows, jacobian, hessian = program.A.dot, lambda _: A.data, lambda *_: H.data
+        if not is_linear:
+            with watch.paused():  # `assemble` has paid for a model already
+                pde = NonlinearPde(stack.enter_context(Model(problem.runner.statement)), program)
+            # The Hessian's assembly makes K too, so Ipopt pays for one assembly and not for two.
+            jacobian = watch.leaving_out(lambda x: np.ravel(pde.jacobian(x)[A.row, A.col]))
+            rows, hessian = pde.rows, lambda x, p: np.ravel(pde.hessian(x, p)[H.row, H.col])
         solver = ipyopt.Problem(
             len(program.q),
             np.maximum(program.lower, -1e20),
@@ -64,9 +76,11 @@ def ipopt(task: Task, reference: float, limit: float) -> Figures:
             (H.row, H.col),
             lambda x: weight * program.objective(x),
             lambda x, out: _fill(out, weight * (program.P @ x + program.q)),
-            lambda x, out: _fill(out, program.A @ x),
-            lambda x, out: _fill(out, A.data),
-            lambda x, multipliers, factor, out: _fill(out, factor * weight * H.data),
+            lambda x, out: _fill(out, rows(x)),
+            lambda x, out: _fill(out, jacobian(x)),
+            lambda x, y, factor, out: _fill(
+                out, factor * weight * hessian(x, y / (factor * weight or 1.0))
+            ),
             intermediate_callback=lambda _, __, value, *rest: (
                 not has_reached(value / weight, reference)
             ),
@@ -76,9 +90,9 @@ def ipopt(task: Task, reference: float, limit: float) -> Figures:
                 "tol": 1e-14,
                 "bound_relax_factor": 0.0,
                 "mehrotra_algorithm": "yes",
-                "hessian_constant": "yes",
-                "jac_c_constant": "yes",
-                **(_IPOPT_FOR_FLOWS if Task(*task).shape.startswith("stokes") else {}),
+                "hessian_constant": "yes" if is_linear else "no",
+                "jac_c_constant": "yes" if is_linear else "no",
+                **(_IPOPT_FOR_FLOWS if task.shape.startswith("stokes") else {}),
             },
         )
         x = solver.solve(np.zeros(len(program.q)))[0]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 HEATERS = ("bounded", "patch", "boundary")
+LINEAR = 12  # the seeds from here on lose heat by a cubic term too
 
 
 def heater(seed: int) -> str:
@@ -35,15 +36,18 @@ def build(domain: Any, seed: int) -> Any:
     target = drawn(0.9, 1.2) * ufl.exp(-drawn(0.5, 3) * distance_squared)
 
     # `enough` is about the even power that takes the hottest point to a temperature of one.
-    reach, heated, enough = 1.0, dx, 14 + loss
+    cubic = 10 ** rng.uniform(0, 1.7) if seed >= LINEAR else 0.0
+    reach, heated, enough = 1.0, dx, 14 + loss + cubic * cap**2
     if kind == "patch":
         a, b = (ocp.constant(domain, rng.integers(1, 4) / 4) for _ in range(2))
         reach = ufl.conditional(ufl.And(abs(x[0] - a) < 0.25, abs(x[1] - b) < 0.25), 1.0, 0.0)
         enough *= 2
     elif kind == "boundary":
-        heated, enough = ds, loss / 4
+        heated, enough = ds, (loss + cubic * cap**2) / 4
     power = enough * cap * rng.uniform(1.2, 2.5)
     conduction = dot(grad(u), grad(v)) + ocp.constant(domain, loss) * u * v
+    if cubic:
+        conduction += ocp.constant(domain, cubic) * u**3 * v
     return ocp.ControlProblem(
         objective=(u - target) ** 2 / 2 * dx + alpha / 2 * reach * f**2 * heated,
         pde=conduction * dx - reach * f * v * heated,

@@ -56,6 +56,33 @@ class Program:
         return 1 / float(self.lumped.mean())
 
 
+class NonlinearPde:
+    """The PDE's rows and the Lagrangian's Hessian at any x, for a PDE that is linear in f."""
+
+    def __init__(self, model: Any, program: Program) -> None:
+        self._model, self._program = model, program
+
+    def _point(self, x: np.ndarray, adjoint: np.ndarray | float = 0.0) -> Any:
+        model = self._model
+        f, u, p = point = model.guess.scaled(0.0)
+        f[model.control.free], u[model.state.free] = np.split(x, [self._program.controls])
+        p[model.state.free] = adjoint
+        return point
+
+    def rows(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self._model.residual(self._point(x))[self._model.state.free])
+
+    def jacobian(self, x: np.ndarray) -> sparse.csr_matrix:
+        free, K = self._model.state.free, self._model.linearise(self._point(x)).K
+        B = self._program.A[:, : self._program.controls]
+        return sparse.hstack([B, _part(K, free, free)], format="csr")
+
+    def hessian(self, x: np.ndarray, adjoint: np.ndarray) -> sparse.csr_matrix:
+        free, H_uu = self._model.state.free, self._model.linearise(self._point(x, adjoint)).H_uu
+        H_ff = self._program.P[: self._program.controls, : self._program.controls]
+        return sparse.block_diag([H_ff, _part(H_uu.exact, free, free)], format="csr")
+
+
 def _part(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_matrix:
     whole = sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
     if rows.all() and columns.all():
