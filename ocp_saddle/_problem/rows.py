@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.algebra import Array, Scope, map_entries, ratio, times
+from .._base.algebra import Array, Scope, magnitudes, ratio, times
 from .._base.fields import Fields, Nodes
 
 
@@ -50,7 +50,7 @@ class RowSizes:
 
             def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
                 scope.close()  # one copy at a time
-                return scope.own(map_entries(np.abs, matrix))
+                return scope.own(magnitudes(matrix))
 
             pu = times(block := absolute(K), on_u)
             adjoints = (on_u, ratio(on_u, pu))

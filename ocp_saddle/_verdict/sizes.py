@@ -11,7 +11,7 @@ accuracy. It is *negligible* while it is below the level at which anything feels
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.algebra import EPSILON, Array, Scope, dot, map_entries, ratio, times, total
+from .._base.algebra import EPSILON, Array, Scope, dot, magnitudes, ratio, times, total
 from .._base.fields import Evaluation, Fields
 from .candidate import Candidate
 from .groups import Groups
@@ -70,7 +70,7 @@ class Sizes:
             return np.array([times(matrix, vector, transpose=left) for vector in vectors])
 
         def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
-            return scope.own(map_entries(np.abs, matrix))
+            return scope.own(magnitudes(matrix))
 
         by_f = products(absolute(derivatives.H_ff.exact), fs)
         by_u = products(absolute(derivatives.H_uu.exact), us)

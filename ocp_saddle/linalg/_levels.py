@@ -19,14 +19,14 @@ from .._base.algebra import (
     filtered,
     image_of,
     index_set,
-    map_entries,
+    magnitudes,
     ratio,
     root_mean_square,
     row_sums,
     times,
     total,
 )
-from .._base.algebra.storage import touches_other_ranks
+from .._base.algebra.storage import any_entry, touches_other_ranks
 from ._amg import AMG, amg_backend, coarsened, gives_levels
 from ._compose import Inverse
 from ._options import has_options
@@ -51,7 +51,7 @@ class Transfer(Scope):
 
     def __init__(self, P: PETSc.Mat, constant: Array) -> None:
         super().__init__()
-        self.P, self._weights = P, self.own(map_entries(np.abs, P))
+        self.P, self._weights = P, self.own(magnitudes(P))
         # GAMG normalises the columns of P, so its coarse constant is not a vector of ones.
         wanted, coarse = self._restricted(constant), np.ones(P.getLocalSize()[1])
         for _ in range(_FITTING_ROUNDS):
@@ -76,7 +76,9 @@ class Levels(Scope):
         # Right angles leave zeros in K, which would fill the Galerkin products.
         least, first = _ZERO * np.abs(diagonal_of(matrix)), matrix.getOwnershipRange()[0]
         with Scope() as scope:
-            lean = scope.own(filtered(matrix, lambda i, _, x: ~(np.abs(x) < least[i - first])))
+            lean = matrix
+            if any_entry(matrix, lambda x: np.abs(x) < least.max(initial=0.0)):
+                lean = scope.own(filtered(matrix, lambda i, _, x: ~(np.abs(x) < least[i - first])))
             pairs = coarsened(lean, dimension, COARSEST)
         self.coarse = [self.own(K) for _, K in pairs]
         self._diagonals = [diagonal_of(K) for K in (matrix, *self.coarse)]

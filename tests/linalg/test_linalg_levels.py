@@ -12,7 +12,7 @@ from dense_reference import (
     share,
 )
 
-from ocp_saddle._base.algebra import add, map_entries, to_csr
+from ocp_saddle._base.algebra import add, magnitudes, to_csr
 from ocp_saddle.linalg._levels import Coarsening, Cycle
 
 K = grid_operator(17)
@@ -71,7 +71,8 @@ def test_entries_are_mapped_and_added_whatever_the_patterns(objects, idle_rank):
     A, rows = grid_operator(3, 1.0), share(9, idle_rank)
     moved = A.copy()
     moved[0] = np.roll(A[0], 4)
-    assert_close(dense_mat(objects.own(map_entries(np.abs, objects.mat(A, rows, rows)))), np.abs(A))
+    for B in (A, np.abs(A)):
+        assert_close(dense_mat(objects.own(magnitudes(objects.mat(B, rows, rows)))), np.abs(A))
     assert np.array_equal(to_csr(objects.mat(moved, rows, rows)).toarray(), moved[rows])
     for B in (A**2, moved, np.eye(9)):
         total = add(objects.mat(A, rows, rows), -3.0, objects.mat(B, rows, rows))

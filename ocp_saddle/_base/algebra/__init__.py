@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from .storage import change_entries, own_rows, same_pattern
+from .storage import any_entry, change_entries, own_rows, same_pattern
 
 Array: TypeAlias = np.ndarray
 T = TypeVar("T")
@@ -280,6 +281,13 @@ def map_entries(function: Callable[[Array], Array], matrix: PETSc.Mat) -> PETSc.
     if structure := structure_of(matrix):
         return structure.map_entries(function)
     return change_entries(matrix.copy(), function)
+
+
+def magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
+    """|A|, to be read while A stays as it is, and then destroyed. It may share A's storage."""
+    if structure_of(matrix) or any_entry(matrix, np.signbit):
+        return map_entries(np.abs, matrix)
+    return copy(matrix)  # a new reference
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:

@@ -22,8 +22,20 @@ def change_entries(matrix: PETSc.Mat, function: Callable[[Array], Array]) -> PET
     """In place, in a new matrix on which nothing has been built."""
     for block in _sequential_blocks(matrix)[0]:
         with _entries(block) as values:
-            values[:] = function(values)
+            if isinstance(function, np.ufunc):
+                function(values, out=values)
+            else:
+                values[:] = function(values)
     return matrix
+
+
+def any_entry(matrix: PETSc.Mat, test: Callable[[Array], Array]) -> bool:
+    """Whether a stored entry passes the test, on any rank."""
+    found = False
+    for block in _sequential_blocks(matrix)[0]:
+        with _entries(block, "Read") as values:
+            found = found or bool(test(values).any())
+    return on_any_rank(matrix.comm.tompi4py(), found)
 
 
 def forget_local_numbers(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ... import linalg
-from ..._base.algebra import EPSILON, Array, Scope, total
+from ..._base.algebra import EPSILON, Array, Scope, ratio, total
 from ..._base.fields import Fields
 from ..._pde.on_arrays import applied
 from ..blocks import StepBlocks
@@ -48,9 +48,13 @@ class Condensed(StateLast):
         return Fields(np.zeros_like(of_pde), -minus_u, of_pde)
 
     def completed(self, solution: Fields, loads: Fields, rtol: float) -> Fields:
-        """Adds A_f^-1 b_f to f, with twice the digits, as that may nearly cancel gamma p."""
-        effort = Effort(chebyshev_error=float(np.clip(rtol, EPSILON**0.5, 0.01)) ** 2)
-        A_f, control = self.blocks.derivatives.H_ff.exact, self.blocks.derivatives.control
+        """Adds A_f^-1 b_f to f, with twice the digits, as that may nearly cancel gamma p. A term
+        that is smaller than gamma p needs so many fewer."""
+        H_ff, control = self.blocks.derivatives.H_ff, self.blocks.derivatives.control
+        size = control.norm(ratio(loads.f, H_ff.diagonal))
+        slack = max(control.norm(solution.f) / size, 1.0) if size > 0 else 1.0
+        error = float(np.clip(rtol, EPSILON**0.5, 0.01)) ** 2 * slack
+        A_f, effort = H_ff.exact, Effort(chebyshev_error=min(0.5, error))
         with Scope() as scope:
             inverse = scope.own(mass_inverse(A_f, control, effort))
             inverse.set_up("control_")

@@ -25,8 +25,8 @@ from ..._pde.on_arrays import applied
 from ..._pde.spatial import coarsening_of
 from ...linalg._levels import Cycle
 
-# Jacobi sweeps. These cost about one MINRES iteration; more follow an edge that moved further.
-_SWEEPS = 16
+# Jacobi sweeps. These cost about half a MINRES iteration; more follow an edge that moved further.
+_SWEEPS = 8
 # The typical share of a row's terms that may fail to cancel. Less sets up multigrid more often,
 # and more keeps a y that is stale far from the edges.
 _STALE = 0.3
