@@ -136,7 +136,16 @@ def _generate(shape: str, argument: float) -> MeshArrays:
     if shape == "cube":
         blocks = [_as_simplices(b, elements.points) for b in elements.blocks if b.dim >= 2]
         elements = replace(elements, blocks=blocks)
+    elif shape == "disc":
+        blocks = [_from_left_to_right(block, elements.points) for block in elements.blocks]
+        elements = replace(elements, blocks=blocks)
     return to_arrays(elements, repeated_cells=False)
+
+
+def _from_left_to_right(block: Block, points: np.ndarray) -> Block:
+    """Children inherit the order, and DOLFINx takes half as long again over gmsh's own."""
+    order = np.argsort(points[block.nodes, 0].sum(axis=1), kind="stable")
+    return replace(block, nodes=block.nodes[order])
 
 
 _remembered = lru_cache(maxsize=16)(_generate)
