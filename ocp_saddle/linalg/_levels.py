@@ -191,7 +191,7 @@ class Cycle(Inverse):
             vectors = P.createVecLeft(), P.createVecRight(), P.createVecRight()
             self._work.append(tuple(map(own, vectors)))
         if shifts and matrices[0].comm.size > 1:
-            self._seam = own(_Seam(matrices[0]))
+            self._seam = own(_Seam(matrices[0], self._sweeps[0]))
         if matrices[-1].getSize()[0] <= MOST_FACTORISED:
             self._last = own(_Coarsest(matrices[-1]))
             self._last.set_up(f"{prefix}coarse_")
@@ -256,11 +256,16 @@ class Cycle(Inverse):
 
 
 class _Seam(Scope):
-    """The rows that touch another rank. A sweep breaks off there, so they get one of their own."""
+    """The rows that touch another rank. A sweep breaks off there, so they get sweeps of their own.
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
+    Each further sweep carries the break one layer of nodes farther.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, sweeps: int) -> None:
         super().__init__()
-        on_seam = touches_other_ranks(matrix)
+        self._sweeps, on_seam = sweeps, touches_other_ranks(matrix)
+        for _ in range(sweeps - 1):
+            on_seam |= times(matrix, 1.0 * on_seam) != 0
         self._entries, rows = np.flatnonzero(on_seam), self.own(index_set(on_seam, matrix))
         self._rows = self.own(matrix.createSubMatrix(rows))
         self._block = self.own(matrix.createSubMatrix(rows, rows))
@@ -269,7 +274,7 @@ class _Seam(Scope):
     def relax(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._rows.mult(x, self._residual)
         self._residual.array_w[:] = b.array_r[self._entries] - self._residual.array_r
-        self._block.SOR(self._residual, self._change, sortype=_SWEEP_FROM_ZERO)
+        self._block.SOR(self._residual, self._change, sortype=_SWEEP_FROM_ZERO, its=self._sweeps)
         x.array[self._entries] += self._change.array_r
 
 
