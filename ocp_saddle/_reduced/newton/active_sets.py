@@ -7,9 +7,9 @@ from ..._problem.conjugate import Solution, Tolerance
 from ..._problem.held import sides_held
 from .subproblem import Move, Subproblem
 
-# Rounds go on while each at least halves the changes of the one before last, or has very few. A set
-# that moves more slowly, as under an H1 cost, needs rounds in proportion to the mesh.
-_FEW_CHANGES, _MOST_ROUNDS = 3, 15
+# Rounds go on while each at least halves the changes of the one before last. A set that moves more
+# slowly, as under an H1 cost, needs rounds in proportion to the mesh.
+_MOST_ROUNDS = 15
 _STAGE = 1e-2  # by which a solve gains before the set is checked. Less solves wrong sets further
 _MET = 1e-9  # of its terms: the defect up to which a constraint that is held counts as met
 
@@ -35,7 +35,7 @@ def by_active_sets(model: Subproblem, sides: Array, y: Array, tolerance: Toleran
             return Move(solution, np.where(sides != 0, sides, after), True)
         first = first or Move(solution, sides, False)
         counts.append(total(model.comm, after != sides))
-        if not counts[-1] or counts[-1] > max(counts[-3] / 2, _FEW_CHANGES):
+        if not counts[-1] or counts[-1] > counts[-3] / 2:
             break
         d, y, sides = solution.d, solution.y, after
     assert first is not None

@@ -19,7 +19,7 @@ _TO_BOUNDARY = 0.99  # of a slack or multiplier that one iteration may use up. M
 _RTOL = 0.03  # of the linear solves. Less costs products, and more costs iterations
 # The last gap, over the step's energy. Less finds the active set more surely, for more solves.
 _GAPS = (1e-9, 1e-2)
-_MOST_ITERATIONS, _JAMMED = 50, 1e-6  # it stops after so many, or after a step as short
+_MOST_ITERATIONS = 50  # fewer leave the active sets a poorer start
 
 
 class _Direction(NamedTuple):
@@ -80,8 +80,6 @@ class Interior:
             self._at = Solution(*(old + length * change for old, change in pairs))
             self._x, left = self._x + length * step.dx, left * (1 - length)
             self._s, self._z = self._s + length * step.ds, self._z + length * step.dz
-            if length < _JAMMED:
-                break
         return Move(self._at, sides.astype(np.int8), False)
 
     def _likely_sides(self, predictor: _Direction) -> Array:

@@ -20,6 +20,9 @@ _MOST_ROUNDS, _MOST_TRIALS = 200, 30  # the interior-point method takes over aft
 # The share of a round's change that may lie beyond the bounds. Less restarts conjugate gradients
 # more often, and more clips away what they have gained.
 _BEYOND = 0.3
+# Times what is left to gain on the free entries: an excess that ends a round too. More solves on a
+# wrong set for longer.
+_EXCESS = 100.0
 
 
 class Projection:
@@ -81,7 +84,7 @@ class Projection:
         inside, pulled = self._squares(model.slope.gradient + at.image, sides)
         changes = (np.clip(at.d, model.lower, model.upper) - at.d, at.d - start.d)
         beyond, moved = summed(self._comm, [np.square(x, out=x) @ diagonal for x in changes])
-        is_wrong = pulled > inside or beyond > min(_BEYOND**2 * moved, inside / _BEYOND**4)
+        is_wrong = pulled > inside or beyond > min(_BEYOND**2 * moved, _EXCESS * inside)
         return moved > 0 and (is_wrong or self._is_solved(inside + pulled, at))
 
     def _projected(self, start: Solution, found: Solution) -> Solution | None:
