@@ -52,6 +52,7 @@ class Diagnosis:
         if self._falls_for_ever(before, point):
             reason = "the problem is unbounded, as the objective falls without limit"
             return Verdict(UnboundedError, f"{reason}; check its signs, or add a cost or bounds")
+        self._feasible = self._feasible or self._is_feasible(point.iterate)
         candidates = () if self._feasible else self._adjoints(point, step)
         at = (self._problem, point.iterate.x, point.iterate.values, point.derivatives)
         separated = any(separates(*at, p) for p in candidates)
@@ -61,6 +62,12 @@ class Diagnosis:
         where = "" if self._problem.linear_pde else ", near the last iterate"
         reason = f"a weighted sum of the PDE's equations cannot vanish within the bounds{where}"
         return Verdict(InfeasibleError, f"the problem is infeasible, as {reason}")
+
+    def _is_feasible(self, iterate: Iterate) -> bool:
+        """Such an iterate outweighs the local evidence of later ones."""
+        nodes = (self._problem.control, self._problem.state)
+        outside = [np.any(at != n.clip(at)) for n, at in zip(nodes, iterate.x[:2], strict=True)]
+        return iterate.on_pde and total(self._comm, outside) == 0
 
     def _adjoints(self, point: Point, step: Taken) -> Iterator[Array]:
         """Weights for the PDE's equations that may prove it infeasible, the cheapest first."""

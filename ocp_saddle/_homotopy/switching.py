@@ -23,6 +23,7 @@ _RUNAWAY = 1e3  # the growth of (f, u, p) that marks sets which ask more than th
 # The barrier's first products add up to the objective's size, or on a finer mesh to this many times
 # `resolved_gap` of it, as that mesh's PDE moves the state. More costs steps, and less jams.
 _WARM = 10.0
+_NOT_CONVEX = 0.1  # the most, if the problem is not convex. More can lead to a distant valley
 # The barrier hands over at this residual or relative gap, and then at a hundredth of the last.
 _HAND_OVER_RESIDUAL, _HAND_OVER_GAP = 1e-2, 1e-7
 
@@ -80,7 +81,8 @@ class Switching:
         scales = point.scales
         convex = self._problem.linear_pde and point.derivatives.evidently_convex
         self._control.lam = scales.sharp_lambda if convex or warm else max(self._best.lam, SMALL)
-        gap = min(_WARM * resolved_gap(self._problem), 1.0) if warm else 1.0
+        gap = 1.0 if convex else _NOT_CONVEX
+        gap = min(_WARM * resolved_gap(self._problem), gap) if warm else gap
         return centred(self._problem, iterate, scales, gap * objective_size(iterate, scales), warm)
 
     def after_rejection(self, point: Point, step: Rejected) -> Iterate | None:

@@ -29,15 +29,15 @@ from .slacks import (
 from .step import Rejected, Step, Taken
 
 _TO_BOUNDARY = 0.99  # of a control's slack that one step may use up. More risks jamming
+_TO_BOUNDARY_IF_CUT = 0.9  # the same for a control whose step is cut off, and so is less sure
 # Of the linear solves. The corrector also removes the predictor's error, so both can be loose.
 _RTOL = 1e-2
 # Below this relative gap the point may be the last. The corrector is then ten times as tight, and
 # one more solve removes the error that it leaves in the PDE, which can be 1e-4 of the load.
 _LAST = 1e-7
 _FASTEST = 0.01  # the least predicted share of the products that is believed
-# The share of the products that a nonlinear problem keeps at most, so that the gap must close, and
-# keeps at least after a step that the nonlinearity hindered.
-_SLOW = 0.7
+_SLOWEST = 0.8  # the largest share that a nonlinear problem keeps, so that the gap must close
+_HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
 _HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
 
 
@@ -117,8 +117,8 @@ class BarrierStep(Step):
             energy += dot(self._comm, dx.f, by_f) + dot(self._comm, dx.u, by_u)
         goal = max(now * max(predicted / now, _FASTEST) ** 2, _HELD_BACK * energy)
         goal = min(
-            _SLOW * now if self._simulator else now,
-            max(goal, _SLOW * now * self._start.hindered),
+            _SLOWEST * now if self._simulator else now,
+            max(goal, _HINDERED * now * self._start.hindered),
         )
         both = zip(self._slacks, (self._problem.control, self._problem.state), strict=True)
         shares = [(z > 0) * nodes.lumped / nodes.volume for (_, z, _), nodes in both]
@@ -129,15 +129,16 @@ class BarrierStep(Step):
         start, control, (on_f, on_u) = self._start, self._problem.control, self._slacks
         reach, dual = self._lengths(direction, OVERSHOOT)
         curvature = Fields(stiffness(on_f), stiffness(on_u) + self._damping.penalty, 0 * start.x.p)
-        bounds = BoundTerms(direction.slope, curvature)
+        bounds, share = BoundTerms(direction.slope, curvature), _TO_BOUNDARY
         if not self._problem.linear_quadratic:  # the forms may need the control within its bounds
+            for_control = self._length([on_f.s], direction.ds[:1], _TO_BOUNDARY)
             reach = self._length([on_u.s], direction.ds[1:], OVERSHOOT)
             if self._simulator is None or self._problem.linear_pde:
-                reach = min(reach, self._length([on_f.s], direction.ds[:1], _TO_BOUNDARY))
+                reach = min(reach, for_control)
             else:  # the state follows the control anyway, so a few control nodes need not stop all
+                share = _TO_BOUNDARY_IF_CUT if reach > for_control else share
                 bounds = bounds._replace(of_control=partial(self._logarithms, direction.targets[0]))
-        f = start.x.f
-        lower, upper = (f + _TO_BOUNDARY * (bound - f) for bound in (control.lower, control.upper))
+        lower, upper = (start.x.f + share * (b - start.x.f) for b in (control.lower, control.upper))
         end = self._search(
             direction.dx.scaled(reach), lambda: bounds, (lower, upper), feasible_part=reach
         )
