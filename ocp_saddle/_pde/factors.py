@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from .. import linalg
 from .._base.algebra import (
     EPSILON,
+    TINY,
     Array,
     Scope,
     diagonal_of,
@@ -32,9 +33,7 @@ from ..linalg._solvers import KspInverse, has_package
 from .on_arrays import applied
 
 CHOLMOD, PETSC, UMFPACK = "cholmod", "petsc", "umfpack"
-# The probe's backward error in any row. Less pivots more often; more lets digits be lost unseen.
-_STABLE = 1e-12
-_EXACT = 1e-10  # the same for one substitution to count as a solution. Less iterates more often
+_EXACT = 1e-10  # the backward error up to which one substitution solves. Less iterates more often
 # The condition number from which a matrix counts as singular: a solution then has no right digit.
 _SINGULAR = 0.1 / EPSILON
 
@@ -108,7 +107,7 @@ class Factors(linalg.Inverse):
             self._chosen, self._probed = _Quick(self._matrix, self._symmetric, package), None
             try:
                 self._chosen.set_up(prefix)
-                if self.backward_error <= _STABLE:
+                if self.backward_error <= TINY:
                     return
             except PETSc.Error:  # all ranks factorise the same matrix, so none waits
                 pass
@@ -124,7 +123,7 @@ class Factors(linalg.Inverse):
             self._chosen.refresh()
         except PETSc.Error:  # a new set-up repeats the error, unless another package avoids it
             return False
-        return self.backward_error <= (_STABLE if isinstance(self._chosen, _Quick) else _EXACT)
+        return self.backward_error <= (TINY if isinstance(self._chosen, _Quick) else _EXACT)
 
     @property
     def backward_error(self) -> float:

@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from .._base.algebra import Array, ratio, summed
-
-_RANK = 1e-12  # of the largest eigenvalue: a response below this repeats the others
+from .._base.algebra import TINY, Array, ratio, summed
 
 
 class Levers(NamedTuple):
@@ -51,4 +49,4 @@ class Feedback:
 def _function_of(matrix: Array, function: Callable[[Array], Array]) -> Array:
     """The function, applied to the eigenvalues of a positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * function(np.where(values > _RANK * values[-1], values, 0.0))) @ vectors.T
+    return (vectors * function(np.where(values > TINY * values[-1], values, 0.0))) @ vectors.T

@@ -6,7 +6,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import linalg
-from .._base.algebra import Array, Scope, add_diagonal, diagonal_of, ratio, summed, times, total
+from .._base.algebra import (
+    TINY,
+    Array,
+    Scope,
+    add_diagonal,
+    diagonal_of,
+    ratio,
+    summed,
+    times,
+    total,
+)
 from .._base.explicit import block_at
 from .._base.stacked import tiles_of
 
@@ -15,7 +25,6 @@ _CLOSE = 0.1
 # Entries of all shared blocks together. More follows a changing operator better, in more memory.
 _MOST_ENTRIES = 3e6
 _MORE_IF_APART = 4  # times as many entries are allowed if every step then has its own inverse
-_EQUAL = 1e-12  # a change that is rounding
 _LEAST_GROUPS = 4  # this many groups are allowed, however large the blocks are
 
 
@@ -38,7 +47,7 @@ class SharedInverses(linalg.Inverse):
         self._layout, self._comm = whole.rows, whole.comm
         self._inverses: list[linalg.Inverse] = []
         self._group = np.zeros(1, dtype=int)
-        self._close = _EQUAL if apart else _CLOSE
+        self._close = TINY if apart else _CLOSE
         self.is_exact = True  # only steps with equal blocks share an inverse
         sizes, create = self._layout.parts[0].sizes, PETSc.Vec().createMPI
         self._load = self._scope.own(create(sizes, comm=self._comm))
@@ -85,8 +94,8 @@ class SharedInverses(linalg.Inverse):
                 change[n] = np.sum(ratio(gap, gap + np.abs(size[n]) + np.abs(size[n + 1])) ** 2)
         changes, count = summed(self._comm, changes), max(total(self._comm, counted), 1)
         path = np.concatenate([[0.0], np.cumsum(2 * np.sqrt(changes.max(axis=0) / count))])
-        moves = np.diff(path) > _EQUAL
-        if self._close == _EQUAL and np.sum(moves) < _MORE_IF_APART * most:
+        moves = np.diff(path) > TINY
+        if self._close == TINY and np.sum(moves) < _MORE_IF_APART * most:
             return np.concatenate([[0], np.cumsum(moves)])
         stretches = np.floor(path / max(self._close, path[-1] / most))
         self.is_exact = bool(np.all((np.diff(stretches) > 0) | ~moves))

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from .. import linalg
 from .._base.algebra import (
     EPSILON,
+    NOISE,
     Array,
     Scope,
     WorkVector,
@@ -35,8 +36,6 @@ from .polynomial import Polynomial
 from .spatial import Quality
 from .sweeps import Sweep, pde_inverse
 
-# A defect of this share of its row's terms is rounding. Less would fail on rows with many terms.
-ROUNDING = 100 * EPSILON
 # The share of the load that rounding may leave as a residual. More accepts a singular K's answers,
 # and less refuses those of high contrasts.
 _MOST_ROUNDING = 1e-4
@@ -226,7 +225,7 @@ class LinearSolver(Scope, ABC):
         pace = (self.iterations + 1) / digits
         vectors = (times(self._matrix, x, transpose=transpose) - load, load, self._magnitudes * x)
         defect, given, terms = (np.sqrt(dot(self._comm, v * weights, v * weights)) for v in vectors)
-        if not (converged and defect <= 2 * rtol * given + ROUNDING * terms):
+        if not (converged and defect <= 2 * rtol * given + NOISE * terms):
             return None
         if defect > max(2 * rtol, _MOST_ROUNDING) * given:
             return None

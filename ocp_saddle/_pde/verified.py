@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from .. import linalg
 from .._base.algebra import (
     EPSILON,
+    NOISE,
     Array,
     Scope,
     diagonal_of,
@@ -24,7 +25,7 @@ from .._plan.limits import Size
 from ..linalg._amg import as_divergence
 from .factors import Factors, quick_packages
 from .failures import InnerFailure
-from .solver import ROUNDING, LinearSolver
+from .solver import LinearSolver
 
 # The error, relative to the largest value, from which an answer is refused. Rounding alone leaves
 # 1e-6 at a contrast of 1e8, so less would refuse those.
@@ -54,7 +55,7 @@ def solve_system(K: PETSc.Mat, b: Array, fixed: Array, dimension: int) -> tuple[
         if total(comm, (sizes == 0) & (b != 0) & ~fixed):
             raise Unsolved("the PDE has no solution, as it has a source where it has no operator")
         fixed = fixed | (sizes == 0)
-        if total(comm, fixed | (np.abs(row_sums(K)) > ROUNDING * sizes)):
+        if total(comm, fixed | (np.abs(row_sums(K)) > NOISE * sizes)):
             return scope.own(_Solver(K, fixed, dimension)).verified(b), False
         return _solve_floating(scope, K, b, sizes, dimension), True
 
@@ -145,7 +146,7 @@ class _Solver(LinearSolver):
                 return None
             x = x + correction
             defect, size = b - times(self._K, x), largest(self._comm, np.abs(x))
-            holds = np.abs(defect) <= ROUNDING * (row_sizes * size + np.abs(b))
+            holds = np.abs(defect) <= NOISE * (row_sizes * size + np.abs(b))
             change = largest(self._comm, np.abs(correction)) / (size or 1.0)
             settled = change <= _BEYOND_LUCK or max(change, previous) <= _ACCURACY
             if settled and total(self._comm, ~holds) == 0:

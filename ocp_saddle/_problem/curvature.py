@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.algebra import (
+    TINY,
     Array,
     Scope,
     add,
@@ -24,7 +25,6 @@ from .spectrum import extreme_eigenvalues
 # point's value is. More hides what is not observed; less takes more Chebyshev steps.
 _BOOST = 0.15
 _NEGATIVE = -1e-9  # an eigenvalue, over the row's terms, that rounding cannot explain
-_NOISE = 1e-12  # of its field's mean: a row below this is rounding
 
 
 def diagonal_dominates(nodes: Nodes, diagonal: Array, sums: Array) -> Array:
@@ -122,9 +122,9 @@ class Curvature:
             ends = extreme_eigenvalues(matrix, self._weights(sizes))
             if ends is not None and ends[0] < _NEGATIVE:
                 return False
-            return self._on_constants(matrix) >= -1e-12
+            return self._on_constants(matrix) >= -TINY
         if self._stiff_fields(matrix).any():
-            diagonal = np.minimum(diagonal, nodes.row_sums(matrix) + 1e-12 * diagonal)
+            diagonal = np.minimum(diagonal, nodes.row_sums(matrix) + TINY * diagonal)
         return total(nodes.comm, diagonal < -rounding) == 0
 
     def _on_constants(self, matrix: PETSc.Mat) -> float:
@@ -137,7 +137,7 @@ class Curvature:
         """One over the root, and zero where there is nothing but rounding."""
         nodes = self._nodes
         means = nodes.by_field(sizes) / np.maximum(nodes.by_field(sizes > 0), 1)
-        return np.sqrt(ratio(sizes > _NOISE * nodes.spread(means), sizes))
+        return np.sqrt(ratio(sizes > TINY * nodes.spread(means), sizes))
 
     def _stiff_fields(self, matrix: PETSc.Mat) -> Array:
         return diagonal_dominates(self._nodes, diagonal_of(matrix), self._nodes.row_sums(matrix))

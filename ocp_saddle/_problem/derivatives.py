@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.algebra import (
+    TINY,
     Array,
     Scope,
     add,
@@ -28,8 +29,6 @@ from .._base.fields import Fields, Nodes
 from .._base.stacked import tiles_of
 from .curvature import Curvature
 from .rows import RowSizes
-
-_ROUNDING = 1e-12  # relative, between two assemblies of one form. More would alter the system
 
 _CANCELLING = 0.4  # of a row's terms that is left on a long wave: a mass matrix leaves more
 
@@ -167,7 +166,7 @@ class Linearisation:
         x = np.random.default_rng(comm.rank).uniform(1.0, 2.0, len(free))
         by_B, by_H = times(self.B, x), times(self.H_ff.exact, x) * free
         gamma = dot(comm, by_B, by_H) / (dot(comm, by_H, by_H) or 1.0)
-        rounding = _ROUNDING * (np.abs(by_B) + abs(gamma) * self.H_ff.diagonal)
+        rounding = TINY * (np.abs(by_B) + abs(gamma) * self.H_ff.diagonal)
         return None if total(comm, np.abs(by_B - gamma * by_H) > rounding) else gamma or None
 
     @cached_property

@@ -9,15 +9,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from .._base.algebra import EPSILON, Array, ratio, summed, total
+from .._base.algebra import NOISE, Array, ratio, summed, total
 from .._base.fields import Fields
 from .._pde.failures import InnerFailure
 from .._problem.derivatives import Hessian
 from .function import ReducedFunction, Slope, Value
 
 _MOST_STEPS = 50  # of Newton's method on the levels. One does if J is quadratic in the state
-_NOISE = 100 * EPSILON  # of J's terms: a gain that rounding hides
-_FLAT = 100 * EPSILON  # of a curvature's terms, and its root of a slope's: J does not feel a level
 
 
 class Eliminated:
@@ -50,7 +48,7 @@ class Eliminated:
             return self
         if steps_left == 0:
             raise InnerFailure("no level of the floating field was found that minimises J")
-        slopes, noise = self._by_loose(self.slope.gradient), _NOISE * self.slope.terms
+        slopes, noise = self._by_loose(self.slope.gradient), NOISE * self.slope.terms
         amounts = -self._curvatures[1] @ slopes
         step = amounts @ self._loose
         if -amounts @ slopes <= noise:
@@ -66,7 +64,7 @@ class Eliminated:
         images, inverse = self._curvatures
         left = slopes - np.array([self._by_loose(image) for image in images]) @ inverse @ slopes
         terms = total(self._comm, np.abs(self.slope.partial.u))
-        if np.abs(left).max() > np.sqrt(_FLAT) * (terms + np.abs(slopes).max()):
+        if np.abs(left).max() > np.sqrt(NOISE) * (terms + np.abs(slopes).max()):
             raise InnerFailure("J has no minimum over the level of a floating field")
 
     @cached_property
@@ -106,7 +104,7 @@ class Eliminated:
         signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(self.value.x.u))
         by_f, by_u = np.zeros(len(self._levels)), np.zeros(len(signs))
         self._hessians[0].add_product(0 * by_f, signs, by_f, by_u)
-        is_felt = np.abs(values) > _FLAT * total(self._comm, np.abs(by_u))
+        is_felt = np.abs(values) > NOISE * total(self._comm, np.abs(by_u))
         return images, (vectors * ratio(is_felt, np.abs(values))) @ vectors.T
 
     def _level_change(self, defects: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._base.algebra import Array, dot
+from .._base.algebra import TINY, Array, dot
 from .._base.fields import ActiveSet, Fields
 from .._problem.held import NO_BOUND, held_at_bounds, multipliers, pinned
 from .._problem.protocol import Problem
@@ -25,7 +25,6 @@ _CORRECTION_RTOL = 0.1  # only the correction's size matters. Each tenth costs t
 _WORST_OBJECTIVE = 1e-6  # relative error that may still be called converged, if rounding forces it
 _OFF_PDE = 10.0  # times rtol: how far the state of a barrier point may be from that of its control
 _SETTLED = 1e-2  # of rtol: an error of the objective that excuses a control which is not unique
-_FEASIBLE = 1e-12  # the backward error up to which a start meets the PDE and the constraints
 SAME_OBJECTIVE = 1e-9  # relative difference; rounding and the tolerance account for that much
 
 C = TypeVar("C", bound=Candidate)
@@ -103,7 +102,7 @@ class Certificate:
         """That of a feasible start, with room for the error of its state. Else infinite."""
         sizes, x, values = self._sizes(start), start.x, start.values
         self._last_sizes = None
-        if sizes.row_errors(values.gradient, sizes.gross)[2].max() > _FEASIBLE:
+        if sizes.row_errors(values.gradient, sizes.gross)[2].max() > TINY:
             return np.inf
         room = max(self._rtol, SAME_OBJECTIVE) * abs(values.objective)
         return values.objective + room + 10 * abs(dot(self._comm, x.p, values.gradient.p))

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from .._base.algebra import Array, Scope, dot, map_entries, times, total
+from .._base.algebra import NOISE, Array, Scope, dot, map_entries, times, total
 from .._base.fields import Evaluation, Fields
 from .._problem.derivatives import Linearisation
 from .._problem.protocol import Problem
 from .groups import Groups
-from .sizes import NOISE
 
 # A solution this many times the size of the iterate is taken not to exist. More costs steps.
 OUT_OF_REACH = 1e7

@@ -11,13 +11,12 @@ accuracy. It is *negligible* while it is below the level at which anything feels
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.algebra import EPSILON, Array, Scope, dot, magnitudes, ratio, times, total
+from .._base.algebra import EPSILON, NOISE, Array, Scope, dot, magnitudes, ratio, times, total
 from .._base.fields import Evaluation, Fields
 from .candidate import Candidate
 from .groups import Groups
 
 ROUNDING = 4 * EPSILON  # a field's backward error that no iteration can improve on
-NOISE = 100 * EPSILON  # the same for one long sum; and the share of its terms that is rounding
 # The share of the loads up to which a group is negligible. More saves a step where a true value is
 # zero, and leaves a small true value less accurate.
 _ZERO = 1e-10

@@ -241,7 +241,7 @@ class Cycle(Inverse):
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._interpolations:
-            name = {"hypre": "BoomerAMG", "gamg": "GAMG"}[amg_backend()]
+            name = {"hypre": "hypre BoomerAMG", "gamg": "GAMG"}[amg_backend()]
             rows = ", ".join(str(A.getSize()[0]) for A in self._matrices)
             viewer.printfASCII(f"V{self._sweeps} on {name}'s levels, with {rows} rows\n")
         super().view(viewer)

@@ -17,6 +17,10 @@ Array: TypeAlias = np.ndarray
 T = TypeVar("T")
 
 EPSILON = float(np.finfo(float).eps)
+NOISE = 100 * EPSILON  # the share of a sum's terms that is rounding. Less fails on long sums
+# The relative error that assembly or a stable factorisation may leave, and that counts as zero.
+# Less takes rounding for an effect, and more hides small effects.
+TINY = 1e-12
 # A matrix counts as symmetric up to this relative defect. A smaller one would be tripped by the
 # rounding of assembly, and a larger one would miss weak convection.
 _ASYMMETRY = 1e-10

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from ..._base.algebra import (
     EPSILON,
+    TINY,
     Array,
     Scope,
     diagonal_of,
@@ -38,7 +39,6 @@ from .field_kinds import Dissection
 _SINGULAR = 1e-12  # of K z, for K to count as singular
 _NULL = 100 * EPSILON  # of K z, for the mode to be left out of the problem
 _NULL_ENERGY = 4 * EPSILON  # of z . K z, likewise: rounding cancels in that sum
-_NO_EFFECT = 1e-12  # of a derivative by a control, or of a functional's along the mode
 _NET = 1e-8  # of the sum of a load's terms: more is a net load on a solid, or a pressure's effect
 _IMBALANCE = 1e-6  # the same for a field's sources. Less is taken for an error of quadrature
 _STEP = 0.1  # to a probe, relative to the first guess. More may leave the domain of the forms
@@ -135,7 +135,7 @@ class NullSpaceFinder:
             for sieve in () if is_smooth(forms.pde, forms.unknowns) else (by_pde, weights):
                 sieve.feel_all()
         for _ in self._probes(field, modes, is_pressure):
-            self._add_functionals(changes, nodes, _NET if is_pressure else _NO_EFFECT)
+            self._add_functionals(changes, nodes, _NET if is_pressure else TINY)
             self._add_operators((changes, by_pde), weights, nodes, is_pressure)
             if changes.all_felt and weights.all_felt:
                 by_pde.feel_all()  # it is unproven, and serves only beside a balanced mode
@@ -195,9 +195,9 @@ class NullSpaceFinder:
                 images = _images(A, modes, transpose=True)
                 terms = times(magnitudes, nodes, transpose=True)
                 if operator.columns.control is not None:
-                    weights.add(images, _NO_EFFECT * self._with_mean(terms))
+                    weights.add(images, TINY * self._with_mean(terms))
                     continue
-                weights.add(images[:, ties.tied], _NO_EFFECT * self._with_mean(terms)[ties.tied])
+                weights.add(images[:, ties.tied], TINY * self._with_mean(terms)[ties.tied])
                 if loose:
                     continue
                 weights.add(images * found.inner, _NULL * terms * found.inner)
@@ -280,7 +280,7 @@ class NullSpaceFinder:
             with Scope() as scope:
                 terms = times(scope.own(map_entries(np.abs, A)), rows, transpose=True)
             images = _images(A, modes, transpose=True)[:, tied if index is None else slice(None)]
-            effects.append((index, images, _NO_EFFECT * largest(self._comm, terms)))
+            effects.append((index, images, TINY * largest(self._comm, terms)))
         return effects
 
 

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from ..._base.algebra import Array, largest, total
+from ..._base.algebra import TINY, Array, largest, total
 from ..._base.errors import InputError
 from ..compat.fem import basis_at, is_continuous, reference_element, set_dirichlet_values
 from ..compat.mesh import cell_dofs
@@ -27,7 +27,6 @@ from ..spaces.values import SpaceData, owned, write
 from .unknowns import Slot, Unknowns, all_values, stand_in_for
 
 _SOURCE = "ocp_saddle_source"
-_AFFINE = 1e-12  # the relative defect up to which a value is affine in a Constant
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ class Conditions:
         columns = [sparse.csr_matrix(change(unit)[:, None]) for unit in np.eye(len(numbers))]
         T, numbers[:] = sparse.hstack(columns, format="csr"), 0.0
         size = largest(self._comm, np.nan_to_num(np.abs(at_trial) + np.abs(offset)))
-        if total(self._comm, np.abs(T @ trial - at_trial) > _AFFINE * size):
+        if total(self._comm, np.abs(T @ trial - at_trial) > TINY * size):
             raise InputError("a Dirichlet value must be smooth in a Constant that is a control")
         return T
 

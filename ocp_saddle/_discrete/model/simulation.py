@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ..._base.algebra import Array, Scope, largest, scale, summed, times, total
+from ..._base.algebra import NOISE, Array, Scope, largest, scale, summed, times, total
 from ..._base.errors import Error, InputError
 from ..._base.fields import Fields
 from ..._pde.newton import Simulator
-from ..._pde.solver import ROUNDING, PdeSolver
+from ..._pde.solver import PdeSolver
 from ..._plan.limits import Size
 from ..analysis.null_spaces import NullSpace
 from ..compat.fem import assemble_matrix
@@ -82,7 +82,7 @@ class _StepSolver(Scope):
             sizes, errors = self._sizes(x.u), self._sizes(change)
             is_open = errors > _ACCURACY * sizes
             if is_open.any():  # a field that should be zero holds nothing but rounding errors
-                rounding = ROUNDING * self._sizes(self.terms(x.u) * self.step.state.free)
+                rounding = NOISE * self._sizes(self.terms(x.u) * self.step.state.free)
                 is_open &= ~(self._sizes(defect) <= rounding)
             if solved is not None and not is_open.any():
                 return x.u + change
@@ -181,7 +181,7 @@ class Marcher(Scope):
             kept = (~modes.any(axis=0), ~(step.state.free | space.pinned))
             loads = np.abs([step.rows(u * mask) for mask in kept])
             allowed = _IMBALANCE * np.nan_to_num(loads, posinf=0.0).sum(axis=0)
-            allowed += ROUNDING * self._pinned.terms(u)
+            allowed += NOISE * self._pinned.terms(u)
             net, most = summed(self._comm, [modes @ step.rows(u), np.abs(modes) @ allowed])
             loaded += [space] * (not np.all(np.abs(net) <= most))
         return loaded
@@ -193,7 +193,7 @@ class Marcher(Scope):
         gram, sums = (summed(self._comm, masses @ x.T) for x in (modes, u))
         centred = u - np.linalg.solve(gram, sums) @ modes
         change = np.abs(solver.step.rows(centred) - solver.step.rows(u))[solver.step.state.free]
-        rounding = ROUNDING * total(self._comm, solver.terms(u) + solver.terms(centred))
+        rounding = NOISE * total(self._comm, solver.terms(u) + solver.terms(centred))
         return centred if total(self._comm, change) <= rounding else u
 
 

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ..._base.algebra import Array, largest, times, total
+from ..._base.algebra import TINY, Array, largest, times, total
 from ..._base.fields import MASSLESS, Fields
 from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
@@ -24,9 +24,6 @@ _SIZES: tuple[Callable[[Array], Array], ...] = (
     lambda x: np.abs(x) + (x == 0),
     np.abs,
 )
-# A derivative below this share of the largest is rounding. A larger value would freeze control
-# nodes that have little effect; a smaller one would free some that have none.
-_ROUNDING = 1e-12
 
 
 def touched(
@@ -59,7 +56,7 @@ def touched(
             own, heavy, slope = (layout.by_step(x, index) for x in (result, has_mass, gradient))
             # A node without mass matters if a facet integral takes the control's gradient. Without
             # such an integral, its derivative is rounding and need not be exactly zero.
-            noise = _ROUNDING * largest(comm, np.nan_to_num(np.abs(slope)))
+            noise = TINY * largest(comm, np.nan_to_num(np.abs(slope)))
             own |= ~(np.abs(slope) <= np.where(heavy, 0.0, noise))
         if total(comm, has_mass & ~result) == 0:
             break

@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..._base.algebra import Array
+from ..._base.algebra import TINY, Array
 from ..._base.errors import InputError
 from ..._base.parallel import collective_errors, on_any_rank
 from ..._base.user_arrays import as_numbers
-
-_ALIKE = 1e-12  # the relative difference up to which two ranks hold the same array
 
 
 def points_of(given: Any, owner: str, dimension: int, comm: MPI.Comm) -> Array:
@@ -38,7 +36,7 @@ def finite_points(given: Any, owner: str) -> Array:
 
 def same_on_all_ranks(array: Array, name: str, comm: MPI.Comm, owner: str) -> Array:
     first = comm.bcast(array)
-    alike = first.shape == array.shape and np.allclose(array, first, _ALIKE, 0.0, equal_nan=True)
+    alike = first.shape == array.shape and np.allclose(array, first, TINY, 0.0, equal_nan=True)
     if on_any_rank(comm, not alike):
         raise InputError(f"{owner} needs the same {name} on every rank")
     return first

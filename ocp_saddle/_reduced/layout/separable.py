@@ -11,12 +11,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from ..._base.algebra import Array, dot, ratio, summed
+from ..._base.algebra import TINY, Array, dot, ratio, summed
 
 # Times the price at which a constraint weighs as much as the objective. A constraint that the step
 # cannot meet gets this price, and so comes as near as it can.
 _DEAREST = 1e6
-_MET = 1e-12  # of a constraint's terms: what rounding leaves
 _MOST_ROUNDS = 30  # over all prices. A few do, unless two constraints all but coincide
 
 
@@ -51,7 +50,7 @@ class Separable:
                 y = self._best_along(y, unit, most)
             excess = self._excess(y)
             is_free = ((y > 0) | (excess > 0)) & ((y < most) | (excess < 0))
-            if np.all(np.abs(excess[is_free]) <= _MET * terms[is_free]):
+            if np.all(np.abs(excess[is_free]) <= TINY * terms[is_free]):
                 break
             y = self._best_along(y, self._newton_step(y, excess, (y > 0) & (y < most)), most)
         return y

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ... import linalg
-from ..._base.algebra import Array, log_stage, scale, times, total
+from ..._base.algebra import TINY, Array, log_stage, scale, times, total
 from ..._pde.failures import InnerFailure
 from ..._pde.krylov import Krylov
 from ..._pde.on_arrays import applied
@@ -12,7 +12,6 @@ from ...linalg._options import options
 from ..system import StepSystem
 from .method import WholeSystemMethod
 
-_REFINED = 1e-12  # the backward error at which refinement stops
 _REFINEMENTS = 4  # at most. Each costs one more substitution
 _MOST_ITERATIONS = 80  # of GCR. Each keeps two vectors
 
@@ -52,10 +51,10 @@ class Direct(WholeSystemMethod):
         defect = load = units * rhs
         for _ in range(_REFINEMENTS):
             with log_stage("linear solve"):
-                x += self._correction(defect, 100 * _REFINED / error)
+                x += self._correction(defect, 100 * TINY / error)
             defect = load - self._times(x)
             error = self.system.backward_error(defect / units, units * x, rhs)
-            if error <= _REFINED or self.iterations[-1] >= _MOST_ITERATIONS:
+            if error <= TINY or self.iterations[-1] >= _MOST_ITERATIONS:
                 break
         if not error <= USABLE_ERROR:
             raise InnerFailure("the factorisation is too inexact")
