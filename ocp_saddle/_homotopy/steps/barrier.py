@@ -35,7 +35,7 @@ _RTOL = 1e-2
 # Below this relative gap the point may be the last. The corrector is then ten times as tight, and
 # one more solve removes the error that it leaves in the PDE, which can be 1e-4 of the load.
 _LAST = 1e-7
-_FASTEST = 0.01  # the least predicted share of the products that is believed
+_FASTEST = 0.02  # the least predicted share of the products that is believed. Less outruns rounding
 _SLOWEST = 0.8  # the largest share that a nonlinear problem keeps, so that the gap must close
 _HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
 _HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
