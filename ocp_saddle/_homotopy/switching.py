@@ -20,10 +20,9 @@ _PATIENCE = 12  # steps without progress, of any kind
 _STRIKES = 2  # steps after the barrier that fail to halve its residual
 _RUNAWAY = 1e3  # the growth of (f, u, p) that marks sets which ask more than the control can do
 
-# The barrier's first products add up to the objective's size, or on a finer mesh to this many times
-# `resolved_gap` of it, as that mesh's PDE moves the state. More costs steps, and less jams.
-_WARM = 10.0
-_NOT_CONVEX = 0.1  # the most, if the problem is not convex. More can lead to a distant valley
+# The sum of the barrier's first products, over the objective's size. More costs steps, less jams.
+_CONVEX, _NOT_CONVEX = 10.0, 0.1
+_WARM = 10.0  # times `resolved_gap`, as the finer mesh's PDE moves the state by about that
 # The barrier hands over at this residual or relative gap, and then at a hundredth of the last.
 _HAND_OVER_RESIDUAL, _HAND_OVER_GAP = 1e-2, 1e-7
 
@@ -81,7 +80,7 @@ class Switching:
         scales = point.scales
         convex = self._problem.linear_pde and point.derivatives.evidently_convex
         self._control.lam = scales.sharp_lambda if convex or warm else max(self._best.lam, SMALL)
-        gap = 1.0 if convex else _NOT_CONVEX
+        gap = _CONVEX if convex else _NOT_CONVEX
         gap = min(_WARM * resolved_gap(self._problem), gap) if warm else gap
         return centred(self._problem, iterate, scales, gap * objective_size(iterate, scales), warm)
 
