@@ -41,7 +41,8 @@ def _untied_inverse(matrix: PETSc.Mat, state: Nodes, quality: Quality) -> linalg
     if state.anatomy is not None and not state.anatomy.is_scalar:
         return system_inverse(matrix, state, quality.squared)
     cycles, sweeps, dimension = quality.cycles, quality.sweeps, state.dimension
-    if symmetric and cycles == 1:
+    has_all_nodes = matrix.getSize()[0] == state.layout.parts[0].sizes[1]
+    if symmetric and cycles == 1 and has_all_nodes:
         # In X^T W X, W is mass-like and so feels no rough error of X: X need not smooth last.
         after = 0 if quality.squared and state.steps == 1 else sweeps
         return Cycle(matrix, coarsening_of(state), quality.unit, (sweeps, after))
