@@ -11,8 +11,10 @@ from dense_reference import (
     grid_operator,
     share,
 )
+from petsc4py import PETSc
 
 from ocp_saddle._base.algebra import add, magnitudes, to_csr
+from ocp_saddle.linalg._amg import gives_levels
 from ocp_saddle.linalg._levels import Coarsening, Cycle
 
 K = grid_operator(17)
@@ -50,6 +52,7 @@ def test_the_levels_of_K_serve_a_jumping_N_in_other_units(objects, weight, error
     assert coarsening.levels is levels or weight > 1
 
 
+@pytest.mark.skipif(not gives_levels(PETSc.COMM_WORLD), reason="this PETSc lends none on ranks")
 def test_a_matrix_that_the_levels_do_not_suit_is_coarsened_anew(objects):
     coarsening = objects.own(Coarsening(2))
     held = objects.own(Cycle(objects.mat(K), coarsening, 1.0, (1, 1)))
