@@ -1,5 +1,6 @@
 """Errors that pass through PETSc's C code on their way out of a solve."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,6 +9,7 @@ from petsc4py import PETSc
 from .._base.errors import Error
 
 _ERROR_IN_PYTHON = (-1, 101)  # PETSc's code for it, before and from petsc4py 3.22.1
+_FEARS_COLLECTOR = PETSc.Sys.getVersion()[:2] == (3, 22)
 NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
 LIBRARY_FAULTS = (76, 77)  # PETSC_ERR_LIB, of a package that PETSc calls, and PETSC_ERR_PLIB
 
@@ -21,8 +23,12 @@ def python_errors_unwrapped() -> Iterator[None]:
     """Raise what a Python callback raised, such as a preconditioner or a convergence test.
 
     From 3.22.1, petsc4py wraps that in an error 101, once for each solver that it passes through.
+    Release 3.22 can crash if Python collects garbage meanwhile, so there the collector waits.
     """
+    pauses = _FEARS_COLLECTOR and gc.isenabled()
     try:
+        if pauses:
+            gc.disable()
         yield
     except PETSc.Error as error:
         cause: BaseException = error
@@ -31,6 +37,9 @@ def python_errors_unwrapped() -> Iterator[None]:
         if cause is error:
             raise
         raise cause from cause.__cause__
+    finally:
+        if pauses:
+            gc.enable()
 
 
 def _is_wrapper(error: BaseException) -> bool:

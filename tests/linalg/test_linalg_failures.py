@@ -1,5 +1,6 @@
 """What MINRES and the factorisations say when things go wrong, on any number of ranks."""
 
+import gc
 from contextlib import nullcontext
 
 import numpy as np
@@ -125,6 +126,9 @@ def test_units_of_the_blocks_raise_no_false_alarm(objects, name, rtol):
 @pytest.mark.parametrize("error", [KeyError("mine"), PETSc.Error(71), KeyboardInterrupt()])
 @pytest.mark.parametrize("nested", [False, True])
 def test_error_in_a_python_pc_reaches_the_caller(objects, error, nested):
+    objects.callback(gc.set_threshold, *gc.get_threshold())
+    gc.set_threshold(1, 2, 10**6)  # a collection while the error passes crashes petsc4py 3.22
+
     def solver_with(apply):
         ksp = objects.own(PETSc.KSP().create())
         ksp.setOperators(matrix)
@@ -142,7 +146,7 @@ def test_error_in_a_python_pc_reaches_the_caller(objects, error, nested):
     b.set(1.0)
     with pytest.raises(type(error)) as caught, python_errors_unwrapped():
         ksp.solve(b, x)
-    assert caught.value is error
+    assert caught.value is error and gc.isenabled()
 
 
 def test_minres_raises_the_error_of_an_inverse(objects):
