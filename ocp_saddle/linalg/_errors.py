@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from .._base.errors import Error
 
 _ERROR_IN_PYTHON = (-1, 101)  # PETSc's code for it, before and from petsc4py 3.22.1
-_FEARS_COLLECTOR = PETSc.Sys.getVersion()[:2] == (3, 22)
 NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
 LIBRARY_FAULTS = (76, 77)  # PETSC_ERR_LIB, of a package that PETSc calls, and PETSC_ERR_PLIB
 
@@ -23,12 +22,11 @@ def python_errors_unwrapped() -> Iterator[None]:
     """Raise what a Python callback raised, such as a preconditioner or a convergence test.
 
     From 3.22.1, petsc4py wraps that in an error 101, once for each solver that it passes through.
-    Release 3.22 can crash if Python collects garbage meanwhile, so there the collector waits.
+    A garbage collection at that moment loses the error, or crashes 3.22, so the collector waits.
     """
-    pauses = _FEARS_COLLECTOR and gc.isenabled()
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
-        if pauses:
-            gc.disable()
         yield
     except PETSc.Error as error:
         cause: BaseException = error
@@ -38,7 +36,7 @@ def python_errors_unwrapped() -> Iterator[None]:
             raise
         raise cause from cause.__cause__
     finally:
-        if pauses:
+        if was_collecting:
             gc.enable()
 
 

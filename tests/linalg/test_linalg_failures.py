@@ -127,7 +127,7 @@ def test_units_of_the_blocks_raise_no_false_alarm(objects, name, rtol):
 @pytest.mark.parametrize("nested", [False, True])
 def test_error_in_a_python_pc_reaches_the_caller(objects, error, nested):
     objects.callback(gc.set_threshold, *gc.get_threshold())
-    gc.set_threshold(1, 2, 10**6)  # a collection while the error passes crashes petsc4py 3.22
+    gc.set_threshold(1, 2, 10**6)  # a collection while the error passes would lose it
 
     def solver_with(apply):
         ksp = objects.own(PETSc.KSP().create())
