@@ -26,6 +26,7 @@ from .layout import Layout
 from .memory import available_memory
 from .modes import Floating
 
+NO_BOUND = 1e19  # a distance from which a bound stands for none, as 1e20 does in other optimisers
 # A node with less than this share of the others' mass has none but rounding, which comes squared.
 # A larger share would take the finest nodes of a graded mesh for empty.
 MASSLESS = 1e-24

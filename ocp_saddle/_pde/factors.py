@@ -20,7 +20,7 @@ from .._base.algebra import (
     Scope,
     diagonal_of,
     largest,
-    map_entries,
+    magnitudes,
     ratio,
     row_sums,
     times,
@@ -28,7 +28,7 @@ from .._base.algebra import (
 )
 from .._base.algebra.storage import library
 from .._plan.limits import FEW_RANKS, needs_dense_kernels
-from ..linalg._options import has_options
+from ..linalg._options import has_options, on_each_rank
 from ..linalg._solvers import KspInverse, has_package
 from .on_arrays import applied
 
@@ -67,10 +67,7 @@ class _Quick(KspInverse):
             super().refresh()
 
     def _defaults(self) -> dict[str, object]:
-        chosen = self._serial_options()
-        if self._matrix.comm.size > 1:
-            chosen = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in chosen.items()}
-        return chosen | {"ksp_type": "preonly"}
+        return {"ksp_type": "preonly"} | on_each_rank(self._serial_options(), self._matrix.comm)
 
     def _serial_options(self) -> dict[str, object]:
         chosen: dict[str, object] = {
@@ -164,13 +161,13 @@ class Factors(linalg.Inverse):
         """The backward error, and a lower bound on the equilibrated matrix's condition number."""
         matrix, comm = self._matrix, self._matrix.comm.tompi4py()
         with Scope() as scope, np.errstate(all="ignore"):
-            magnitudes = scope.own(map_entries(np.abs, matrix))
-            rows, units = _equilibration(magnitudes)
+            absolute = scope.own(magnitudes(matrix))
+            rows, units = _equilibration(absolute)
             load = rows * self._noise
             x = applied(self._chosen, load, matrix)
             if not 0 < (growth := largest(comm, np.abs(x) / units)) < np.inf:
                 return np.inf, np.inf
-            terms = times(magnitudes, np.abs(x)) + np.abs(load)
+            terms = times(absolute, np.abs(x)) + np.abs(load)
             error = largest(comm, ratio(np.abs(times(matrix, x) - load), terms))
             if growth**2 > _SINGULAR:  # a random load has only a small share of a null vector
                 x = applied(self._chosen, rows * x / (units * growth), matrix)
@@ -189,12 +186,12 @@ class Factors(linalg.Inverse):
         return {"": self._chosen}
 
 
-def _equilibration(magnitudes: PETSc.Mat) -> tuple[Array, Array]:
+def _equilibration(absolute: PETSc.Mat) -> tuple[Array, Array]:
     """Sizes r of the equations and c of the unknowns: diag(r)^-1 |A| diag(c) has row sums of one,
     and column sums near one."""
-    columns = times(magnitudes, ratio(1.0, row_sums(magnitudes)), transpose=True)
+    columns = times(absolute, ratio(1.0, row_sums(absolute)), transpose=True)
     units = 1 / np.where(columns > 0, columns, 1.0)
-    return times(magnitudes, units), units
+    return times(absolute, units), units
 
 
 def quick_packages(dimension: int, size: int, is_swept: bool = False) -> list[str]:

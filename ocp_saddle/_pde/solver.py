@@ -19,7 +19,7 @@ from .._base.algebra import (
     is_symmetric,
     largest,
     log_stage,
-    map_entries,
+    magnitudes,
     root_mean_square,
     row_sums,
     structure_of,
@@ -45,7 +45,6 @@ _SHIFT = 1e-13
 # Krylov iterations for an estimate, and for a solution. More are spent on a multigrid that fails;
 # fewer factorise where multigrid is just slow.
 _PATIENCE, _FULL_PATIENCE = 40, 400
-_REFINEMENTS = 3  # the iterations of an estimate after a factorisation
 # An earlier K's multigrid is kept while it needs at most this many times its first iterations.
 # Set-up costs about as much as one solve.
 _SLOWDOWN = 1.3
@@ -106,7 +105,7 @@ class LinearSolver(Scope, ABC):
     def _magnitudes(self) -> Array:
         """The row sums of |matrix|, and a typical one for an empty row."""
         with Scope() as scope:
-            sums = row_sums(scope.own(map_entries(np.abs, self._matrix))) * self._free
+            sums = row_sums(scope.own(magnitudes(self._matrix))) * self._free
         return np.where(sums > 0, sums, root_mean_square(self._comm, sums, self._free) or 1.0)
 
     @property
@@ -117,15 +116,17 @@ class LinearSolver(Scope, ABC):
     def solve(self, load: Array, rtol: float, *, transpose: bool = False) -> Array:
         """An estimate of K^-1 load, or K^-T load, that never fails: to `rtol`, or else as well as
         can be had. A singular K is shifted, and so gives a large answer."""
-        load = load * self._load_factors
+        given, load = load, load * self._load_factors
         size = root_mean_square(self._comm, load / self._magnitudes, self._free)
         if not 0 < size < np.inf:
             return np.zeros_like(load)
         while True:
             solution, converged = np.zeros_like(load), False
             if self._prepare():
-                most = _REFINEMENTS if self.factorised and self._is_one_step else _PATIENCE
-                solution, converged = self._iterate(load / size, rtol, most, transpose, False)
+                if self._is_exact:
+                    x = self._substituted(given, transpose)
+                    return solution if total(self._comm, ~np.isfinite(x)) else x
+                solution, converged = self._iterate(load / size, rtol, _PATIENCE, transpose, False)
             if converged or not self._improve():
                 return size * solution
 
@@ -147,19 +148,18 @@ class LinearSolver(Scope, ABC):
             elif not self._improve():
                 singular = "the PDE's operator is singular"
                 raise InnerFailure(singular if self._is_singular else self._failure)
+        return self._substituted(given, transpose)
+
+    def _substituted(self, load: Array, transpose: bool) -> Array:
         assert self._inverse is not None
-        (load, b), (solution, x) = self._work
-        np.multiply(given, self._load_factors, out=load)
+        (scaled, b), (solution, x) = self._work
+        np.multiply(load, self._load_factors, out=scaled)
         (self._inverse.apply_transpose if transpose else self._inverse.apply)(b, x)
         return solution.copy()
 
     @cached_property
     def _work(self) -> list[WorkVector]:
         return [self.own(WorkVector.of(self._sizes, self._comm)) for _ in range(2)]
-
-    @property
-    def _is_one_step(self) -> bool:
-        return True
 
     def _improve(self) -> bool:
         """Ask for a better inverse: one of the present K, or else factors. False if neither."""
@@ -300,10 +300,6 @@ class PdeSolver(LinearSolver):
         ends = (floating.balanced, floating.still)[:: -1 if transpose else 1]
         solution = super().solve(ends[0].from_loads(load, steps), rtol, transpose=transpose)
         return ends[1].from_values(solution, steps)
-
-    @property
-    def _is_one_step(self) -> bool:
-        return self._state.steps == 1
 
     @property
     def _has_several_fields(self) -> bool:

@@ -15,7 +15,7 @@ from .._base.algebra import (
     Scope,
     diagonal_of,
     largest,
-    map_entries,
+    magnitudes,
     row_sums,
     scale,
     times,
@@ -51,7 +51,7 @@ def solve_system(K: PETSc.Mat, b: Array, fixed: Array, dimension: int) -> tuple[
     """
     comm = K.comm.tompi4py()
     with Scope() as scope:
-        sizes = row_sums(scope.own(map_entries(np.abs, K)))
+        sizes = row_sums(scope.own(magnitudes(K)))
         if total(comm, (sizes == 0) & (b != 0) & ~fixed):
             raise Unsolved("the PDE has no solution, as it has a source where it has no operator")
         fixed = fixed | (sizes == 0)
@@ -98,7 +98,7 @@ class _Solver(LinearSolver):
         suits_multigrid = abs(total(comm, signs)) == total(comm, ~fixed)
         factorise = not (suits_multigrid or PETSc.Options().hasName("forward_pc_type"))
         super().__init__(scale(K, ~fixed, ~fixed), ~fixed, factorise, factorisable)
-        self._K, self._absolute = K, self.own(map_entries(np.abs, K))
+        self._K, self._absolute = K, self.own(magnitudes(K))
 
     @property
     def _has_factors(self) -> bool:

@@ -136,7 +136,7 @@ def _ladder(facts: Facts, matrices: Linearised, settings: Choices, order: BlockO
     if _suits_coupled_cycle(facts, matrices, settings, order):
         minres, *later = routes
         price = max(later[0].price, _SOLVER_PRICE) if later else inf
-        if facts.bounded_state and price == _SOLVER_PRICE:
+        if facts.bounded_state and later and later[0].price <= _SOLVER_PRICE:
             minres, *later = later  # K + N is slow wherever the cycle is, and factors are cheap
         routes = (Route(Solver.COUPLED), replace(minres, price=price), *later)
     blames_inverses = facts.bounded_state or not facts.plain_state

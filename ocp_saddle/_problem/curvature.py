@@ -11,6 +11,7 @@ from .._base.algebra import (
     Scope,
     add,
     diagonal_of,
+    magnitudes,
     map_entries,
     ratio,
     scale,
@@ -118,7 +119,7 @@ class Curvature:
             if total(nodes.comm, diagonal < -rounding):
                 return False
             with Scope() as scope:
-                sizes = times(scope.own(map_entries(np.abs, matrix)), np.ones_like(diagonal))
+                sizes = times(scope.own(magnitudes(matrix)), np.ones_like(diagonal))
             ends = extreme_eigenvalues(matrix, self._weights(sizes))
             if ends is not None and ends[0] < _NEGATIVE:
                 return False

@@ -201,7 +201,7 @@ class Linearisation:
                 )
             if not self.symmetric:
                 K, factor = add(scope.own(transposed(K)), 1.0, K), factor / 2
-            return map_entries(lambda entries: np.minimum(factor * entries, 0.0), K)
+            return map_entries(lambda x: np.minimum(np.multiply(x, factor, out=x), 0.0, out=x), K)
 
     @cached_property
     def tied(self) -> Array | None:

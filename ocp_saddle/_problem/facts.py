@@ -4,11 +4,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.algebra import total
+from .._base.fields import NO_BOUND
 from .._plan.facts import Facts, Linearised
 from .._plan.limits import Size
 from ..linalg import amg_backend
 from .derivatives import Linearisation
-from .held import NO_BOUND
 from .protocol import Problem
 from .scales import Scales
 

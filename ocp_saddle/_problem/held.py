@@ -6,8 +6,6 @@ from .._base.algebra import Array
 from .._base.fields import ActiveSet, Fields, Nodes
 from .protocol import Problem
 
-NO_BOUND = 1e19  # a distance from which a bound stands for none, as 1e20 does in other optimisers
-
 
 def pinned(problem: Problem) -> ActiveSet:
     """The nodes whose two bounds coincide."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.algebra import Array, largest, times
-from .._base.fields import Evaluation, Fields, Nodes
+from .._base.fields import NO_BOUND, Evaluation, Fields, Nodes
 from .._pde.solver import PdeSolver
 from .derivatives import Linearisation
 
@@ -190,5 +190,5 @@ def _linear_weight(
 def typical_size(nodes: Nodes, values: Array) -> float:
     """The norm of `values`, or of the smaller bound that is not zero, whichever is larger."""
     peaks = [largest(nodes.comm, np.abs(b[np.isfinite(b)])) for b in (nodes.lower, nodes.upper)]
-    bound = min((peak for peak in peaks if 0 < peak < 1e19), default=0.0)
+    bound = min((peak for peak in peaks if 0 < peak < NO_BOUND), default=0.0)
     return max(nodes.norm(values), bound * float(np.sqrt(nodes.volume)))

@@ -14,8 +14,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._base.algebra import TINY, Array, dot
-from .._base.fields import ActiveSet, Fields
-from .._problem.held import NO_BOUND, held_at_bounds, multipliers, pinned
+from .._base.fields import NO_BOUND, ActiveSet, Fields
+from .._problem.held import held_at_bounds, multipliers, pinned
 from .._problem.protocol import Problem
 from .candidate import Candidate, Corrector
 from .groups import Groups

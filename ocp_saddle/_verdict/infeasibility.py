@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.algebra import NOISE, Array, Scope, dot, map_entries, times, total
+from .._base.algebra import NOISE, Array, Scope, dot, magnitudes, times, total
 from .._base.fields import Evaluation, Fields
 from .._problem.derivatives import Linearisation
 from .._problem.protocol import Problem
@@ -37,7 +37,7 @@ def separates(
         return False
     border = problem.state.border
     with Scope() as scope:
-        B, K = (scope.own(map_entries(np.abs, A)) for A in (derivatives.B, derivatives.K))
+        B, K = (scope.own(magnitudes(A)) for A in (derivatives.B, derivatives.K))
         by_control, by_state = times(B, sizes[0]), times(K, sizes[1] * ~border)
     of_values = np.abs(derivatives.K_diagonal * x.u) * border
     if not least > NOISE * dot(comm, np.abs(p), by_control + by_state + of_values):

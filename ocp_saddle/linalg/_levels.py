@@ -29,7 +29,7 @@ from .._base.algebra import (
 from .._base.algebra.storage import any_entry, touches_other_ranks
 from ._amg import AMG, amg_backend, coarsened, gives_levels
 from ._compose import Inverse
-from ._options import has_options
+from ._options import has_options, on_each_rank
 from ._solvers import KspInverse
 
 COARSEST = 200  # rows of a level that is not coarsened. More saves levels, and costs factors
@@ -288,6 +288,4 @@ class _Coarsest(KspInverse):
 
     def _defaults(self) -> dict[str, object]:
         factors = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"} | self._zero_pivot("")
-        if self._matrix.comm.size > 1:
-            factors = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factors.items()}
-        return {"ksp_type": "preonly"} | factors
+        return {"ksp_type": "preonly"} | on_each_rank(factors, self._matrix.comm)

@@ -10,6 +10,13 @@ from petsc4py import PETSc
 from .._base.algebra.storage import library
 
 
+def on_each_rank(factors: Mapping[str, object], comm: Any) -> dict[str, object]:
+    """The options under which every rank makes its own copy of these serial factors."""
+    if comm.size == 1:
+        return dict(factors)
+    return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factors.items()}
+
+
 @contextmanager
 def options(
     entries: Mapping[str, object], prefix: str = "", *, override: bool = False

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from .._base.errors import InputError
 from ._compose import Inverse
 from ._errors import FactorsTooLarge
-from ._options import options
+from ._options import on_each_rank, options
 
 # MUMPS's workspace beyond its own estimate, in percent, at each attempt. Pivoting needs far more.
 _SPARE_PERCENT = (200, 2000, 20000)
@@ -170,8 +170,8 @@ class _Factorisation(KspInverse):
             factor["pc_factor_mat_solver_type"] = package
         if package == "mumps":
             factor["mat_mumps_icntl_14"] = _SPARE_PERCENT[0]
-        elif self._matrix.comm.size > 1:  # the others are serial
-            factor = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
+        else:  # the others are serial
+            factor = on_each_rank(factor, self._matrix.comm)
         return {"ksp_type": "preonly"} | factor
 
 

@@ -76,7 +76,7 @@ def summed(comm: MPI.Comm, values: Any) -> Array:
 
 
 def broadcast(comm: MPI.Comm, values: Array, count: int) -> Array:
-    """Its `count` values, on all ranks."""
+    """The `count` values that rank 0 holds, on all ranks."""
     if comm.size == 1 or count == 0:
         return values
     shared = np.array(values, dtype=float) if comm.rank == 0 else np.empty(count)

@@ -19,7 +19,7 @@ from ..._base.algebra import (
     Scope,
     diagonal_of,
     largest,
-    map_entries,
+    magnitudes,
     summed,
     times,
     total,
@@ -191,9 +191,9 @@ class NullSpaceFinder:
             assert operator.columns is not None
             A = self._at.matrix(operator)
             with Scope() as scope:
-                magnitudes = scope.own(map_entries(np.abs, A))
+                absolute = scope.own(magnitudes(A))
                 images = _images(A, modes, transpose=True)
-                terms = times(magnitudes, nodes, transpose=True)
+                terms = times(absolute, nodes, transpose=True)
                 if operator.columns.control is not None:
                     weights.add(images, TINY * self._with_mean(terms))
                     continue
@@ -201,7 +201,7 @@ class NullSpaceFinder:
                 if loose:
                     continue
                 weights.add(images * found.inner, _NULL * terms * found.inner)
-                images, terms = _images(A, modes, transpose=False), times(magnitudes, nodes)
+                images, terms = _images(A, modes, transpose=False), times(absolute, nodes)
             energies = summed(self._comm, images @ modes.T)
             rounding = _NULL_ENERGY * total(self._comm, terms[nodes])
             weights.add(energies.T, rounding)
@@ -278,7 +278,7 @@ class NullSpaceFinder:
         effects = []
         for index, A in matrices:
             with Scope() as scope:
-                terms = times(scope.own(map_entries(np.abs, A)), rows, transpose=True)
+                terms = times(scope.own(magnitudes(A)), rows, transpose=True)
             images = _images(A, modes, transpose=True)[:, tied if index is None else slice(None)]
             effects.append((index, images, TINY * largest(self._comm, terms)))
         return effects

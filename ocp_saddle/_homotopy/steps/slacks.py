@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base.algebra import Array, largest, ratio, total
-from ..._base.fields import ActiveSet, Nodes
-from ..._problem.held import NO_BOUND, pinned
+from ..._base.fields import NO_BOUND, ActiveSet, Nodes
+from ..._problem.held import pinned
 from ..._problem.protocol import Problem
 from ..._problem.scales import Scales
 from ..._step.blocks import Damping

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.algebra import Array, dot, largest, ratio, summed, total
+from ..._base.fields import NO_BOUND
 from ..._problem.conjugate import Solution, Tolerance
-from ..._problem.held import NO_BOUND
 from .subproblem import Move, Subproblem
 
 _SIDES = np.array([[-1.0], [1.0]])  # the rows of slacks and multipliers: lower bound, upper bound

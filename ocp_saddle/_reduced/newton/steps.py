@@ -23,9 +23,9 @@ from .search import UNRESOLVED, LineSearch
 from .subproblem import Move, Subproblem
 
 _LOOSEST = 0.5  # of the linear solves. Less costs products far from the optimum, more costs steps
-# Of the first move by projections, which is about half the work. Less may save a simulation, and
-# leaves a long run without a line of progress, a checkpoint, or a good point after a signal.
-_FIRST_RTOL = 1e-3
+# The tolerance of the first move by projections. Less may save a simulation, and leaves a long run
+# without a line of progress, a checkpoint, or a good point after a signal.
+_FIRST_RTOL = 1e-2
 _FINISHING = 0.1  # of rtol is aimed at, so that one step seldom just misses it
 # A whole step that gains less than this share of J is near the optimum, and the next one has
 # Newton's Hessian. More meets negative curvature more often; less converges linearly for longer.

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._base.algebra import Array, Scope, dot, map_entries, ratio, times
+from ..._base.algebra import Array, Scope, dot, magnitudes, ratio, times
 from ..._base.fields import Fields
 from ..._pde.on_arrays import applied
 from ..blocks import StepBlocks
@@ -65,7 +65,7 @@ def _lumped_C(blocks: StepBlocks, diagonals: Diagonals) -> Array:
     control, state = blocks.derivatives.control, blocks.derivatives.state
     cost = blocks.derivatives.H_ff.diagonal * control.lumped / control.mass_diagonal
     with Scope() as scope:
-        B = scope.own(map_entries(np.abs, blocks.B))
+        B = scope.own(magnitudes(blocks.B))
         sums = times(B, np.ones(len(state.free)), transpose=True)
         C = times(B, ratio(sums, cost + diagonals.control_shift)) + blocks.damping.p
     return np.where(state.free, C, blocks.scales.w_p * state.lumped)

@@ -22,7 +22,7 @@ from ..._base.fields import Nodes
 from ..._pde.spatial import coarsening_of
 from ..._problem.derivatives import Linearisation
 from ...linalg._levels import MOST_FACTORISED, Transfer
-from ...linalg._options import options
+from ...linalg._options import on_each_rank, options
 
 PREFIX = "coupled_"
 
@@ -45,17 +45,20 @@ class _Level:
     The finest level has the state's `nodes`, and so knows the mass matrix in that pattern.
     """
 
-    def __init__(self, K: PETSc.Mat, nodes: Nodes | None = None) -> None:
+    def __init__(self, K: PETSc.Mat, symmetric: bool, nodes: Nodes | None = None) -> None:
         rows, first = to_csr(K), K.getOwnershipRange()[0]
-        own = np.arange(rows.shape[0])
+        own = np.arange(rows.shape[0], dtype=PETSc.IntType)
         # SciPy's sum drops zeros, so a tiny number holds the place of each diagonal entry.
         diagonal = (np.full(len(own), np.finfo(float).tiny), own + first, np.arange(len(own) + 1))
-        with Scope() as scope:
-            # K is the real part and K^T the imaginary one, so the sum joins their patterns.
-            rows = rows + sparse.csr_matrix(diagonal, rows.shape)
-            rows = rows + 1j * to_csr(scope.own(transposed(K)))
-        self._pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
-        self._entries, self._sizes, self._comm = rows.data, _doubled(K), K.comm
+        rows = rows + sparse.csr_matrix(diagonal, rows.shape)
+        self._of_K = self._of_transpose = rows.data
+        if not symmetric:
+            with Scope() as scope:
+                # K is the real part and K^T the imaginary one, so the sum joins their patterns.
+                rows = rows + 1j * to_csr(scope.own(transposed(K)))
+            self._of_K, self._of_transpose = rows.data.real, rows.data.imag
+        self._pattern = [x.astype(PETSc.IntType, copy=False) for x in (rows.indptr, rows.indices)]
+        self._sizes, self._comm = _doubled(K), K.comm
         self._rows, self._nodes = np.repeat(own, np.diff(rows.indptr)), nodes
         self._diagonal = np.flatnonzero(rows.indices == self._rows + first)
         self._mass = np.zeros(0)
@@ -79,8 +82,8 @@ class _Level:
 
         A new matrix, as PETSc 3.25's SOR keeps a block matrix's old diagonal after a change.
         """
-        blocks = np.zeros((len(self._entries), 2, 2))
-        blocks[:, 1, 0], blocks[:, 0, 1] = self._entries.real, self._entries.imag
+        blocks = np.zeros((len(self._of_K), 2, 2))
+        blocks[:, 1, 0], blocks[:, 0, 1] = self._of_K, self._of_transpose
         blocks[self._diagonal, 0, 0], blocks[self._diagonal, 1, 1] = W, -C
         if self._nodes is not None:
             blocks[:, 1, 1] = -self._unlumped(C, self._nodes)
@@ -103,11 +106,11 @@ class Hierarchy(Scope):
             return
         if not self.levels:
             self.transfers = self._coarsened(derivatives)
-        self.levels[:], coarse = [_Level(K, derivatives.state)], K
+        self.levels[:], coarse = [_Level(K, derivatives.symmetric, derivatives.state)], K
         with Scope() as scope:
             for transfer in self.transfers:
                 coarse = scope.own(coarse.ptap(transfer.P))
-                self.levels.append(_Level(coarse))
+                self.levels.append(_Level(coarse, derivatives.symmetric))
         self._K = K
 
     def _coarsened(self, derivatives: Linearisation) -> list[_Transfer]:
@@ -159,10 +162,8 @@ class PairCycle:
         smoother: dict[str, object] = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
         last, coarsest = smoother, self._levels[-1]
         if coarsest.getSize()[0] <= 2 * MOST_FACTORISED:
-            factors: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
-            if coarsest.comm.size > 1:
-                factors = {f"redundant_{k}": v for k, v in factors.items()}
-            last = {"ksp_type": "preonly", "pc_type": "redundant"} | factors
+            factors = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+            last = {"ksp_type": "preonly"} | on_each_rank(factors, coarsest.comm)
         # PETSc names a lone level as it does a smoother.
         named = {"mg_levels_": smoother if len(self._levels) > 1 else last, "mg_coarse_": last}
         return {start + k: v for start, entries in named.items() for k, v in entries.items()}
