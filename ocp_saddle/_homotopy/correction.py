@@ -1,4 +1,4 @@
-"""The solves that the homotopy lends to the certificate."""
+"""The linear solves by which the certificate measures the error of a point of the homotopy."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from .steps.slacks import with_barrier
 
 @dataclass(frozen=True)
 class StepCorrector:
-    """`lam` is too small to hold the correction back."""
+    """`lam` must be so small that its damping does not shorten the correction."""
 
     problem: Problem
     solver: StepSolver
@@ -32,7 +32,7 @@ class StepCorrector:
         self.solver.prepare(point.derivatives, point.scales, damping, held)
         try:
             return self.solver.solve(defect, rtol).scaled(-1.0)
-        except CurvesDownwards as stop:  # for the test of saddle points to take up
+        except CurvesDownwards as stop:  # `saddle.py` finds this direction again, and follows it
             return stop.partial.scaled(-1.0)
 
     def state_change(self, x: Fields, defect: Array) -> Array:

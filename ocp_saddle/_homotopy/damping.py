@@ -15,15 +15,15 @@ _FINISHING = 0.1  # share of rtol that is aimed at, so that a step seldom just m
 PROGRESS = 3.0  # a residual that falls by less than this factor in a step has stalled
 
 # Factors by which lambda falls. Larger ones save steps, until steps fail.
-_LEAP = 1e4  # once the active sets are still, and lambda is below SMALL
+_LEAP = 1e4  # once the active sets have stopped changing, and lambda is below SMALL
 SMALL = 1e-2  # also the least first lambda of the barrier, if the problem is not convex
-# After a step that passed by the merit function alone: one that was cut for the objective's sake,
-# which damping does not tame, or a whole one that brought _FAIR_GAIN of the predicted fall.
+# After a step that lowered the merit function but left its model. Either the objective's curvature
+# cut the step, which a larger lambda does not cure, or it brought _FAIR_GAIN of the predicted fall.
 _BEYOND_MODEL = 3.0
 _FAIR_GAIN = 0.3
 _RISE = 4.0  # the factor by which lambda rises after a rejection
 _JAMMED = 3e-3  # a step cut to less than this part raises lambda, whatever the cause
-_FELT = 0.1  # share of a cut step's `stiffness`, below which lambda has no effect on the next step
+_FELT = 0.1  # lambda after a cut step, over `Taken.stiffness`. Less would not shorten the next step
 
 # Multiples of `Scales.sharp_lambda`, below which damping is weaker than the problem's curvature.
 NEGLIGIBLE = 1e-6  # for a step that should finish
@@ -31,17 +31,17 @@ HARMLESS = 1e-3  # the most that may count as undamped
 LEAST = 1e-10  # the paper's lambda, which still makes a singular matrix regular
 
 # The convexity is the share of the Hessian that a convex one replaces.
-_SHORT, _LONG = 0.3, 0.7  # a step cut below the first raises it; one above the second lowers it
+_SHORT, _LONG = 0.3, 0.7  # step lengths below which the convexity rises, and above which it falls
 _RELAX = 0.45  # factor by which the convexity falls. Less finishes sooner, with more rejections
 _SLIGHT = 0.02  # a convexity below this is dropped
-_SOME = 0.1  # the least convexity that is taken up again
+_SOME = 0.1  # the least convexity after a rise
 
 
 class Pace(NamedTuple):
-    """For steps in which the active set moves."""
+    """The inner tolerances and the fall of lambda, for steps in which the active set moves."""
 
-    first: float  # the inner tolerance of the first one
-    loose: float  # that of the later ones
+    first: float  # the inner tolerance of the first step
+    loose: float  # and of the later steps
     fall: float  # the most that lambda is divided by
 
 
@@ -68,7 +68,7 @@ class StepControl:
         self._settled, self._changes, self._rejections = False, -1, 0
 
     def inner_tolerance(self, point: Point) -> float:
-        """No tighter than finishing needs, nor than damping and nonlinearity let a step gain."""
+        """As loose as the error that rtol allows, or that damping and nonlinearity leave anyway."""
         if not self._settled and (self._problem.control.bounded or self._problem.state.bounded):
             return min(self._loose, self._pace.first) if self._changes < 0 else self._loose
         residual = point.residual or 1.0
@@ -82,7 +82,7 @@ class StepControl:
         self._loose = min(self._loose, max(self._loose / 3, ACCURATE))
 
     def sharpen(self, scales: Scales) -> None:
-        """For an active set that is all but right."""
+        """Drop the damping, for an active set that is all but right."""
         self.lam, self._caution = NEGLIGIBLE * scales.sharp_lambda, 1.0
         self._loose = AFTER_REFINEMENT.first
 
@@ -106,7 +106,7 @@ class StepControl:
         if step.end.strayed or step.end.length < (1 if step.end.curved else _JAMMED):
             self.lam = max(self.lam, min(_FELT * step.stiffness, _RISE * max(self.lam, 1.0)))
         self.lam = max(self.lam, LEAST * point.scales.sharp_lambda)
-        # The count falls faster than geometrically, so this step's can predict that none are left.
+        # The changes fall superlinearly: after a fall to their square root, none are likely left.
         self._settled = changes == 0 or changes**2 <= self._changes
         self._changes, self._residual, self._rejections = changes, point.residual, 0
 
@@ -115,7 +115,7 @@ class StepControl:
         return self.convexity < 1 and not (exact_model or point.derivatives.evidently_convex)
 
     def _adapt_convexity(self, step: Taken, point: Point) -> bool:
-        """Whether a lack of convexity takes the blame for a short step."""
+        """Whether the step was so short that the convexity rises, and lambda stays."""
         taken = _feasible_part(step) * (step.end.length if step.end.curved else 1.0)
         blamed = taken < _SHORT and self._may_convexify(point)
         if blamed or (step.truncated and self._may_convexify(point)):
@@ -129,7 +129,7 @@ class StepControl:
         undisturbed = self._changes == changes == 0 and step.end.strain < _SLIGHT
         undamped = self.lam < HARMLESS * point.scales.sharp_lambda and self.convexity == 0
         if undisturbed and undamped and point.residual > self._residual / PROGRESS:
-            self._caution /= 100  # one equation's errors swamp another's
+            self._caution /= 100  # an undamped step has stalled, so its inner solve was too loose
         elif changes:
             self._caution = 1.0
 
@@ -145,7 +145,7 @@ class StepControl:
         return min(fall, 1.0) if _feasible_part(step) < _SOME else fall
 
     def _fastest_fall(self, changes: int, point: Point) -> float:
-        """The same for the active sets. A negligible lambda stays, so that the matrix is kept."""
+        """The factor that the active sets allow. A negligible lambda stays, to keep the matrix."""
         share = max(_FINISHING**2 * self._rtol / (point.residual or 1.0), 2 * _TIGHTEST)
         converging = changes == 0 and point.residual < self._residual / PROGRESS
         keeps = self._problem.linear_quadratic and converging

@@ -64,7 +64,7 @@ class Diagnosis:
         return Verdict(InfeasibleError, f"the problem is infeasible, as {reason}")
 
     def _is_feasible(self, iterate: Iterate) -> bool:
-        """Such an iterate outweighs the local evidence of later ones."""
+        """One feasible iterate rules out the verdict "infeasible" for the rest of the run."""
         nodes = (self._problem.control, self._problem.state)
         outside = [np.any(at != n.clip(at)) for n, at in zip(nodes, iterate.x[:2], strict=True)]
         return iterate.on_pde and total(self._comm, outside) == 0

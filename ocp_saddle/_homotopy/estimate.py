@@ -1,4 +1,4 @@
-"""An estimate of the distance from the optimum. It steers the iteration, and never ends it."""
+"""An estimate of the distance from the optimum. It steers the iteration, and decides no verdict."""
 
 import numpy as np
 
@@ -6,8 +6,7 @@ from .._base.algebra import EPSILON, dot
 from .._base.fields import Evaluation, Fields
 from .._problem.derivatives import Linearisation
 from .._problem.scales import Scales
-
-_ROUNDING = 2 * EPSILON  # of a row's terms. More calls for the measured test sooner
+from .._verdict.sizes import ROUNDING
 
 
 def estimate_error(
@@ -33,7 +32,7 @@ def estimate_error(
     error = 0.0
     for nodes, part, size, terms in equations:
         if amount := nodes.dual_norm(part):
-            allowed = size + _ROUNDING * nodes.dual_norm(terms) / rtol
+            allowed = size + ROUNDING * nodes.dual_norm(terms) / rtol
             error = max(error, amount / max(allowed, EPSILON * amount))
     return error
 

@@ -19,10 +19,10 @@ from .point import Point
 from .saddle import descent_direction, moved_along
 from .steps.slacks import duality_gap, objective_size, relative_gap, resolved_gap
 
-_BRISK = 300.0  # a gap that falls by more in four steps will soon put the barrier on its bounds
+_BRISK = 300.0  # a duality gap that falls by more in four steps will soon reach the bounds
 _LAST_STEPS = 15  # barrier steps with a gap below rtol, to reach the bounds. More cost time
 _CLEAR = 1e-2  # of rtol: a backward error that leaves no doubt
-_POSTPONEMENTS = 2  # further barrier steps that may go into bringing the PDE's rows to that
+_POSTPONEMENTS = 2  # further barrier steps to bring the PDE's backward error below _CLEAR rtol
 
 
 class Judge:
@@ -77,7 +77,8 @@ class Judge:
         return None
 
     def _as_start(self, point: Point, lam: float) -> Finding[Point] | None:
-        """The barrier's path is that of the finer mesh too, but only down to `resolved_gap`."""
+        """Whether the point will do as the start on a finer mesh. The barrier paths of the two
+        meshes agree only down to `resolved_gap`, so the coarse barrier stops there."""
         iterate, met = point.iterate, point.residual <= self._rtol
         if iterate.slacks is not None and not iterate.hindered:
             gap = duality_gap(self._problem, iterate) / objective_size(iterate, point.scales)
@@ -91,7 +92,8 @@ class Judge:
     def _examine_interior(
         self, point: Point, corrector: StepCorrector, handed_over: bool
     ) -> Finding[Point] | None:
-        """Only once active sets have failed and the barrier slows: else it ends on the bounds."""
+        """Measures a point inside the bounds, but only after active sets have failed and the gap
+        has stopped falling fast. Until then the run may still end exactly on the bounds."""
         gap = relative_gap(self._problem, point.iterate)
         self._gaps = [*self._gaps[1:], gap]
         slow = gap > self._gaps[0] / _BRISK

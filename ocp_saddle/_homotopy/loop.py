@@ -143,7 +143,7 @@ class Homotopy:
         return Report(point.x, (point.multipliers.f, point.multipliers.u), point.residual)
 
     def converged(self) -> bool:
-        """Whether this is a minimum. From a saddle point, or one above the start, it goes on."""
+        """Whether this is a minimum. The run goes on from a saddle, or a J above the first."""
         if not self._start_is_examined:
             self._examine_start()
         if self._finding is None or not self._finding.converged:

@@ -17,7 +17,7 @@ from .iterate import Iterate, on_bounds
 
 @dataclass(frozen=True, kw_only=True)
 class Point(Candidate):
-    """The next step starts from `iterate`. `x` is that put on its bounds."""
+    """The next step starts from `iterate`. `x` is the iterate, put on its bounds."""
 
     iterate: Iterate
     scales: Scales
@@ -54,7 +54,7 @@ class Surveyor:
         )
 
     def _levelled(self, iterate: Iterate) -> Iterate:
-        """An adjoint that drifts along the modes that no equation feels would lose its digits."""
+        """Removes the adjoint's part in the null space of K^T, whose growth would cost digits."""
         state = self._problem.state
         if state.floating is None or not state.floating.balanced.count:
             return iterate

@@ -11,8 +11,8 @@ from .._step.blocks import Damping
 from .._step.solver import StepSolver
 from .damping import NEGLIGIBLE
 
-_RTOL = 1e-3  # less finds negative curvature that the noise hardly touches, for more solves
-_LEAVE = 0.1  # of the point's own length. More leaves for sure, but may leave the valley too
+_RTOL = 1e-3  # of the solve with a random load. Less finds weaker negative curvature, in more time
+_LEAVE = 0.1  # the move off a saddle, over the point's norm. More may skip the nearest minimum
 
 
 def descent_direction(

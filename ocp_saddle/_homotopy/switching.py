@@ -18,12 +18,13 @@ _PROGRESS = 0.7  # the share of the residual that a step must get below
 _SETBACKS = 3  # steps without progress in which no fewer nodes changed sides
 _PATIENCE = 12  # steps without progress, of any kind
 _STRIKES = 2  # steps after the barrier that fail to halve its residual
-_RUNAWAY = 1e3  # the growth of (f, u, p) that marks sets which ask more than the control can do
+_RUNAWAY = 1e3  # a growth of |(f, u, p)| that shows active sets which no control can meet
 
-# The sum of the barrier's first products, over the objective's size. More costs steps, less jams.
+# The barrier's first sum of s z, over the objective's size. More costs steps; less cuts them short.
 _CONVEX, _NOT_CONVEX = 10.0, 0.1
-_WARM = 10.0  # times `resolved_gap`, as the finer mesh's PDE moves the state by about that
-# The barrier hands over at this residual or relative gap, and then at a hundredth of the last.
+_WARM = 10.0  # the same after a refinement, over `resolved_gap`, by which the state has moved
+# Active sets take over from the barrier at this residual or relative gap. If they fail, they try
+# again at a hundredth of that residual.
 _HAND_OVER_RESIDUAL, _HAND_OVER_GAP = 1e-2, 1e-7
 
 
@@ -108,7 +109,7 @@ class Switching:
             return None  # the objective has fallen, and the nonlinearity sets the pace
         stalled = self._stalls(here.residual, changes)
         if self._reach and here.lam > point.scales.sharp_lambda:
-            # While the bound is soft the residual hovers, though the active set closes in.
+            # While the bound is soft, the residual stays level even as the active set converges.
             stalled, self._residual_to_beat = False, np.inf
         explodes = runaway and not iterate.hindered and self._best is not here
         # Unchanged sets also call for the barrier, if they hold a state that no step can move.
@@ -143,7 +144,7 @@ class Switching:
         return replace(at, x=point.x, nu=nu, values=point.values, slacks=None, on_pde=False)
 
     def _resume_unless_better(self, paused: _Mark, here: _Mark, changes: int) -> Iterate | None:
-        """The residual may rise for a few nodes' sake, while ever fewer change sides."""
+        """Active sets go on while they halve the residual, or the number of nodes that move."""
         if here.residual <= paused.residual / 2:
             self._paused = paused._replace(residual=here.residual)
         elif not 0 < 2 * changes <= self._changes:

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.algebra import EPSILON, Array, dot, ratio, summed, total
+from .._base.algebra import EPSILON, TINY, Array, dot, ratio, summed, total
 from .._base.fields import Nodes
 from .._pde.failures import InnerFailure
 from .._plan.limits import most_vectors
@@ -24,7 +24,6 @@ _BUDGET = 1000  # iterations, after which the step stays inexact. More makes few
 # to a quarter of the products, for two vectors each.
 _FEW = 10
 _FLAT = 1e3 * EPSILON  # of the preconditioner's curvature, or of the first residual: rounding
-_RANK = 1e-11  # the least squared sine between constraints that count as independent
 
 
 class ControlHessian(Protocol):
@@ -223,4 +222,4 @@ def _lengthened(rows: Array, count: int) -> Array:
 
 def _pseudo_inverse(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * ratio(values > _RANK, values)) @ vectors.T
+    return (vectors * ratio(values > TINY, values)) @ vectors.T

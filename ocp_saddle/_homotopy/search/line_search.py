@@ -1,7 +1,8 @@
 """Accepts, shortens or rejects a step.
 
-A part of the step passes if the merit function follows its model there. Failing that, the merit
-function must have fallen. A nonlinear PDE is first solved at that control, which leaves J itself.
+A part of the step passes if the merit function follows its quadratic model there. Failing that,
+the merit function must have fallen. A nonlinear PDE is first solved at the trial control, so its
+residual drops out of the merit function. "Strain" and "energy" are defined in `merit.Fit`.
 """
 
 from functools import cached_property
@@ -15,19 +16,18 @@ from ..._pde.newton import Simulator
 from ..._problem.protocol import is_finite
 from .merit import BoundTerms, Fit, Merit
 
-# Limits on `Fit.strain`. Raising one saves solves of the PDE, and lets the iterates stray from it.
-_BEARABLE = 0.05  # the step stands as it is, even if the merit function rises back on the PDE
+# Limits on `Fit.strain`. Raising one saves solves of the PDE, and leaves larger PDE residuals.
+_BEARABLE = 0.05  # the step passes, even if solving the PDE would raise the merit function
 _TRUSTED = 0.2  # one linear solve brings the step back to the PDE
 _HOPELESS = 1e6  # beyond this, no solution of the PDE is looked for
 _POLISH = 0.7  # the largest change by that linear solve, relative to the state's move, at any node
 _UNRESOLVED = 1e-6  # a relative change of the state or of J that the PDE solves' errors can cause
-_CLIPPED = 2.0  # share of the control's change that bounds may cut off, with the model still apt
+_CLIPPED = 2.0  # what bounds may cut off the control's change, over the rest, within the model
 _SUFFICIENT = 1e-4  # share of the energy by which the merit function must fall
 _SETBACK = 0.03  # a relative rise of J that the model may excuse, as active sets need to settle
 _SATISFYING = 0.25  # share of the energy whose fall ends the search. More costs evaluations
 _SHORTEST = 1e-4  # part of a step, below which more damping is the better remedy
-_SHORTEST_OFF_PDE = 0.03  # a shorter part gains less than going back to the PDE does
-_LONGER = (2, 4)  # multiples of a cautious step that are tried, at one solve of the PDE each
+_LONGER = (2, 4)  # multiples of a convexified step that are tried, at one solve of the PDE each
 
 
 class Accepted(NamedTuple):
@@ -39,8 +39,8 @@ class Accepted(NamedTuple):
     modelled: bool = True  # the step passed by its strain
     on_pde: bool = False  # the state was solved for anew
     gain: float = 1.0  # the fall of the merit function, over that which the model predicts
-    strayed: bool = False  # back on the PDE, the step would lose more than its energy
-    curved: bool = False  # the PDE, and not the objective, stood in the way of a longer part
+    strayed: bool = False  # solving the PDE would raise the merit function by more than the energy
+    curved: bool = False  # a longer part failed through the PDE's nonlinearity, not the objective's
 
 
 class LineSearch:
@@ -85,7 +85,7 @@ class LineSearch:
             fit = self._merit.fit(x, values := self._problem.evaluate(x))
             plain = Accepted(x, values, length, fit.strain, fit.energy, curved=curved)
             trusted = best is None and fit.strain <= _TRUSTED
-            trusted &= self._simulator is None or (length > _SHORTEST_OFF_PDE and not clipped)
+            trusted &= self._simulator is None or not clipped
             if trusted and (end := self._polished(plain, fit)) is not None:
                 return end
             if self._simulator is not None and not (self._start.on_pde or self._origin.on_pde):
@@ -107,7 +107,8 @@ class LineSearch:
         return best
 
     def _is_bearable(self, fit: Fit, rise: float) -> bool:
-        """Going back to the PDE moves the state off its bounds, or is too inexact to tell."""
+        """Whether to excuse the `rise` that solving the PDE has caused: because the solve moves the
+        state off its bounds, or because the rise is within the solve's error."""
         state = self._problem.state
         held = largest(state.comm, np.abs(self._bounds.curvature.u) * ~state.border) > 0
         return fit.strain < _BEARABLE and (held or rise <= self._unresolved)
@@ -121,7 +122,8 @@ class LineSearch:
         return fit.of_pde > min(fit.of_objective / 10, _TRUSTED)
 
     def _polished(self, plain: Accepted, fit: Fit) -> Accepted | None:
-        """After one linear solve for the state. None if that is large at any node, or J leaps."""
+        """The point after one linear solve for the state. None if the state then changes much at
+        any node, or the merit function rises by more than _SETBACK."""
         if self._simulator is None or fit.remainder is None:
             return plain
         x, start, comm = plain.x, self._start, self._problem.state.comm

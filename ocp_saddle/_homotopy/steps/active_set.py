@@ -19,11 +19,8 @@ from ..search.line_search import Accepted
 from ..search.merit import BoundTerms
 from .step import Rejected, Step, Taken
 
-# Times M_u: the most of Theta that the merit function sees. More would punish the state's
-# second-order change, and so shorten steps; less lets it drift from its bound.
-_MERIT_PENALTY = 10.0
-# The next step's penalty is larger, so a soft bound releases the nodes that this many times the
-# multiplier's change would empty. More moves the active set faster, and overshoots more.
+# A soft state bound releases the nodes whose multiplier would change sign after this many times its
+# last change, as the next step's penalty is larger. More moves the active set faster, and too far.
 _LOOK_AHEAD = 5.0
 
 
@@ -53,9 +50,10 @@ class ActiveSetStep(Step):
         )
 
     def _newton(self, rtol: float) -> Fields:
-        """Active nodes first go as near to their bounds as the penalty outweighs their resistance.
+        """Newton's step, from a start whose active state nodes are already near their bounds.
 
-        Otherwise either the penalty or the kink would swamp the norm that the tolerance refers to.
+        The larger the penalty, the nearer. The inner tolerance is relative to the first residual,
+        which the penalty would dominate at a distance, and the kink in u exactly on the bound.
         """
         problem, start = self._problem, self._start
         f, u, p = start.x
@@ -86,7 +84,8 @@ class ActiveSetStep(Step):
         return -(by_state + damping.u * dx.u) * (start.active.u != 0)
 
     def _bound_terms(self, dx: Fields) -> BoundTerms:
-        most = _MERIT_PENALTY * self._scales.w_u * self._problem.state.lumped
+        # All of Theta would punish the state's second-order change, and so shorten the steps.
+        most = self._scales.w_u * self._problem.state.lumped
         curvature, zero = np.minimum(self._damping.penalty, most), dx.scaled(0.0)
         slope = self._multiplier(dx) - curvature * dx.u
         return BoundTerms(zero._replace(u=slope), zero._replace(u=curvature))

@@ -28,17 +28,18 @@ from .slacks import (
 )
 from .step import Rejected, Step, Taken
 
-_TO_BOUNDARY = 0.99  # of a control's slack that one step may use up. More risks jamming
-_TO_BOUNDARY_IF_CUT = 0.9  # the same for a control whose step is cut off, and so is less sure
+_TO_BOUNDARY = 0.99  # of a control's slack that one step may use up. More shortens later steps
+_TO_BOUNDARY_IF_CUT = 0.9  # the same where the control is clipped, and so leaves Newton's step
 # Of the linear solves. The corrector also removes the predictor's error, so both can be loose.
 _RTOL = 1e-2
 # Below this relative gap the point may be the last. The corrector is then ten times as tight, and
 # one more solve removes the error that it leaves in the PDE, which can be 1e-4 of the load.
 _LAST = 1e-7
-_FASTEST = 0.02  # the least predicted share of the products that is believed. Less outruns rounding
-_SLOWEST = 0.8  # the largest share that a nonlinear problem keeps, so that the gap must close
-_HINDERED = 0.5  # of the products is kept after a step that the nonlinearity hindered
-_HELD_BACK = 0.1  # of the predictor's energy: the products must not run ahead of the other errors
+# Limits on the next sum of the products s z. A larger sum is safer, and costs steps.
+_FASTEST = 0.02  # its least share of the present sum is the square of this, to stay above rounding
+_SLOWEST = 0.8  # its largest share in a nonlinear problem, so that the gap must close
+_HINDERED = 0.5  # its least share after a hindered step
+_HELD_BACK = 0.1  # its least share of the predictor's energy, which measures the other errors
 
 
 class _Direction(NamedTuple):
@@ -135,7 +136,7 @@ class BarrierStep(Step):
             reach = self._length([on_u.s], direction.ds[1:], OVERSHOOT)
             if self._simulator is None or self._problem.linear_pde:
                 reach = min(reach, for_control)
-            else:  # the state follows the control anyway, so a few control nodes need not stop all
+            else:  # the PDE is solved anew, so a few controls may be clipped and the rest go on
                 share = _TO_BOUNDARY_IF_CUT if reach > for_control else share
                 bounds = bounds._replace(of_control=partial(self._logarithms, direction.targets[0]))
         lower, upper = (start.x.f + share * (b - start.x.f) for b in (control.lower, control.upper))
@@ -170,7 +171,7 @@ class BarrierStep(Step):
             on_f = Slacks(
                 np.maximum(distances(problem.control, end.x.f)[0], least), on_f.z, 0 * least
             )
-        # The state's slacks follow its return to the PDE, as far as they keep half of their size.
+        # Solving the PDE has moved the state. Its slacks follow, but keep half of their size.
         s, z, gap = on_u
         returned = -SIDES * (end.x.u - self._start.x.u - primal * direction.dx.u) * (z > 0)
         followed = np.maximum(returned, -s / 2)

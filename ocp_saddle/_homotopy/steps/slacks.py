@@ -13,12 +13,12 @@ from ..._step.blocks import Damping
 from ..iterate import Iterate, Slacks
 
 SIDES = np.array([[-1.0], [1.0]])  # the rows of Slacks: lower bound, upper bound
-# Times the step that takes the first slack or multiplier to zero. More leaves larger residuals.
+# The longest step, over the one that takes the first s or z to zero. More leaves larger residuals.
 OVERSHOOT = 2.0
 # Steps for which the last change of z / s is taken to go on. With none, a bound that is nearly
 # reached passes for active; with many, chance decides once z / s has stopped changing.
 _AHEAD = 2
-_INSET = 0.1  # the most that a start is moved from a bound, as a share of the room between both
+_INSET = 0.1  # the most that a first control is moved from a bound, as a share of upper - lower
 
 
 def distances(nodes: Nodes, x: Array) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def recentred(old: Slacks, new: Slacks, least: Array) -> Slacks:
     """
     a, b, product = new.s / old.s, ratio(new.z, old.z), ratio(least, old.s * old.z)
     larger = (np.sqrt((a - b) ** 2 + 4 * product) + np.abs(a - b)) / 2
-    smaller = ratio(product, np.minimum(larger, 1 + OVERSHOOT))  # or a jam would grow z / s fast
+    smaller = ratio(product, np.minimum(larger, 1 + OVERSHOOT))  # or short steps would grow z / s
     s = old.s * np.maximum(a, np.where(a > b, larger, smaller))
     z = old.z * np.maximum(b, np.where(a > b, smaller, larger))
     return Slacks(s, z, new.gap + new.s - s)

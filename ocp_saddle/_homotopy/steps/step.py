@@ -83,7 +83,7 @@ class Step(ABC):
             return stop.partial.scaled(-1.0)
 
     def _improved(self, loads: Fields, dx: Fields, rtol: float) -> Fields:
-        """dx, with what it leaves of the loads solved for too."""
+        """dx plus a solve for the residual that dx leaves of the loads."""
         return dx.plus(self._solve(self._left_of(loads, dx), rtol))
 
     def _left_of(self, loads: Fields, dx: Fields) -> Fields:
@@ -92,7 +92,7 @@ class Step(ABC):
     def _true_to_the_pde(self, loads: Fields, dx: Fields) -> Fields:
         """dx, improved until its state is the one that its control causes.
 
-        MINRES's norm hardly sees the PDE where a change of the control would mend it cheaply.
+        MINRES's norm gives little weight to a PDE residual that a cheap change of f would remove.
         """
         for _ in range(_IMPROVEMENTS if self._simulator and not self._truncated else 0):
             assert self._simulator is not None

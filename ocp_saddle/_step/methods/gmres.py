@@ -12,7 +12,7 @@ from ..._pde.krylov import Krylov
 from ..._plan.routes import Budget
 from ...linalg._options import options
 from ..system import StepSystem
-from .method import WholeSystemMethod, believed_error
+from .method import WORST_BELIEVED, WholeSystemMethod, believed_error
 
 _REPORTS = ("ksp_view", "ksp_monitor", "ksp_converged_reason")  # heeded without the prefix too
 
@@ -22,7 +22,7 @@ class Gmres(WholeSystemMethod):
 
     prefix: ClassVar[str]  # of its PETSc options
     defaults: ClassVar[dict[str, object]] = {}  # of those options
-    worst_believed: ClassVar[float] = 1.0  # a backward error, however loose the tolerance
+    worst_believed: ClassVar[float] = WORST_BELIEVED
 
     def __init__(self, system: StepSystem) -> None:
         super().__init__(system)
@@ -59,7 +59,7 @@ class Gmres(WholeSystemMethod):
         database, gmres = PETSc.Options(), self._gmres
         rtol = database.getReal("ksp_rtol", rtol)
         most = database.getInt("ksp_max_it", budget.iterations)
-        believed = min(believed_error(rtol), self.worst_believed)
+        believed = believed_error(rtol, self.worst_believed)
         solution, defect, error = 0 * rhs, rhs, np.inf
         while (left := most - self.iterations[-1]) > 0:
             with log_stage("linear solve"):

@@ -14,12 +14,12 @@ _LOAD_SIZE = 1e3
 # A solve is believed once its backward error is below this times the root of its tolerance. Less
 # would cost iterations in sound solves, whose true residual lags behind the preconditioned one.
 _LAG = 3.0
-_WORST_BELIEVED = 0.3  # a backward error, however loose the tolerance: junk has about one
+WORST_BELIEVED = 0.3  # a backward error, however loose the tolerance: junk has about one
 
 
-def believed_error(rtol: float) -> float:
+def believed_error(rtol: float, worst: float = WORST_BELIEVED) -> float:
     """The backward error that bears out a solve to this tolerance."""
-    return min(_LAG * float(np.sqrt(rtol)), _WORST_BELIEVED)
+    return min(_LAG * float(np.sqrt(rtol)), worst)
 
 
 class StepMethod(Scope, ABC):

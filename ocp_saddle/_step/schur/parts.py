@@ -8,7 +8,17 @@ from scipy.sparse import diags
 from scipy.sparse.linalg import splu
 
 from ... import linalg
-from ..._base.algebra import Array, Scope, diagonal_of, ratio, structure_of, times, to_csr, total
+from ..._base.algebra import (
+    NOISE,
+    Array,
+    Scope,
+    diagonal_of,
+    ratio,
+    structure_of,
+    times,
+    to_csr,
+    total,
+)
 from ..._base.explicit import block_at, explicit, is_exact
 from ..._base.fields import Nodes
 from ..._base.stacked import tiles_of
@@ -19,8 +29,6 @@ from ..blocks import StepBlocks
 from .definite import Effort, chebyshev_steps, mass_inverse, stiff_inverse
 from .diagonals import Diagonals
 from .squared import squared_inverse
-
-_SHIFT = 1e-14  # share of the diagonal that is added to make a singular cost of Constants regular
 
 
 def control_inverse(blocks: StepBlocks, diagonals: Diagonals, effort: Effort) -> linalg.Inverse:
@@ -113,7 +121,7 @@ class _OnFirstRank(OnArrays):
         if len(diagonal):
             scaled = diags(self._units) @ rows @ diags(self._units)
             with suppress(RuntimeError):  # SciPy finds it singular, and the diagonal stands in
-                self._factors = splu((scaled + diags(_SHIFT + (diagonal == 0))).tocsc())
+                self._factors = splu((scaled + diags(NOISE + (diagonal == 0))).tocsc())
 
     def solve(self, load: Array, transpose: bool) -> Array:
         load = self._units * load
@@ -138,7 +146,7 @@ class _Chebyshev(OnArrays):
             for n in range(1, len(below)):
                 self._factors[n] /= self._pivots[n - 1]
                 self._pivots[n] -= self._factors[n] ** 2 * self._pivots[n - 1]
-                np.maximum(self._pivots[n], _SHIFT * self._pivots[n - 1], out=self._pivots[n])
+                np.maximum(self._pivots[n], NOISE * self._pivots[n - 1], out=self._pivots[n])
 
     def _along_chains(self, load: Array) -> Array:
         steps, factors = load.reshape(self._pivots.shape), self._factors
