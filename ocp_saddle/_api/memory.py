@@ -10,8 +10,8 @@ from .._discrete.compat.mesh import cell_shape
 from .._discrete.forms.statement import Statement
 from .._discrete.spaces.pieces import components, global_size
 
-# Bytes, fitted to the peaks in docs/performance.md. Larger figures would refuse runs that fit, and
-# smaller ones would let some be killed.
+# Bytes, fitted to the homotopy's peaks, as any run may hand over to it. Larger figures would refuse
+# runs that fit, and smaller ones would let some be killed.
 _IDLE = 1.5e8  # each rank
 _STATE_VECTORS, _CONTROL_VECTORS = 900.0, 400.0  # each unknown at each step
 _SIMULATED_VECTORS = 150.0  # the same in a simulation
