@@ -8,13 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ... import linalg
-from ..._base.algebra import TINY, Array, dot, summed
+from ..._base.algebra import Array, dot, summed
 from ..._base.fields import Nodes
 from ..._pde.on_arrays import OnArrays, applied_to
 
+_STIFFEST = 1e10  # the most that a Constant may add to S. More would cancel the inverse's digits
 # Conjugate gradients for a constraint's vector stop once a step lowers its energy by less than
-# this share. Less saves MINRES iterations, and costs as many here.
-_SETTLED = 0.03
+# this share, or after that many steps. More accuracy saves MINRES iterations, and costs as many.
+_SETTLED, _MOST_STEPS = 0.03, 25
 
 
 class _Corrected(OnArrays):
@@ -53,8 +54,7 @@ class WithConstants(_Corrected):
             values, vectors = np.linalg.eigh((gram + gram.T) / 2)
             values = np.maximum(values, 0.0)
             self._vectors = vectors.T @ images
-            # With TINY, a heavy Constant cannot cancel all of the inverse's digits.
-            self._weights = -1 / (1 + values + TINY * values)
+            self._weights = -1 / (1 + values + values / _STIFFEST)
 
 
 class WithConstraints(_Corrected):
@@ -82,18 +82,21 @@ class WithConstraints(_Corrected):
         units = np.abs(np.diag(gram)) ** -0.5
         values, vectors = np.linalg.eigh(units[:, None] * (gram + gram.T) / 2 * units)
         self._vectors = (vectors.T * units) @ Z
-        self._weights = 1 / np.maximum(values, TINY)
+        self._weights = 1 / np.maximum(values, 1 / _STIFFEST)
 
     def _lower_energy(self, z: Array) -> Array:
         """Change z off the border, in place, so that z . S z falls. Returns S z."""
         comm, image = self._state.comm, self._S(z)
         direction, before = np.zeros_like(z), np.inf
-        while (slope := -dot(comm, descent := -self._inner(image), image)) > 0:
+        for _ in range(_MOST_STEPS):
+            descent = -self._inner(image)
+            if (slope := -dot(comm, descent, image)) <= 0:
+                break
             direction, before = descent + slope / before * direction, slope
             change = self._S(direction)
             length = slope / dot(comm, direction, change)
             z += length * direction
             image += length * change
-            if not 0 < _SETTLED * dot(comm, z, image) <= length * slope:
+            if length * slope < _SETTLED * dot(comm, z, image):
                 break
         return image
