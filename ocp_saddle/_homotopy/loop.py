@@ -238,8 +238,8 @@ class Homotopy:
             point,
             point.derivatives.convexified(self._convexified, self._control.convexity),
             self.lam,
+            conflicting := self._may_conflict,
         )
-        self._solver.impatient = conflicting = self._may_conflict
         try:
             with numerical_failures():
                 return step.take(self._control.inner_tolerance(point))
@@ -247,8 +247,6 @@ class Homotopy:
             if not conflicting:
                 self._solver.notes.append(f"{failure}, so the step was shortened")
             return Rejected(conflicting=conflicting)
-        finally:
-            self._solver.impatient = False
 
     def _move_to(self, iterate: Iterate) -> None:
         if not self._problem.linear_quadratic:

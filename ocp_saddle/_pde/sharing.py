@@ -19,13 +19,10 @@ from .._base.algebra import (
 )
 from .._base.explicit import block_at
 from .._base.stacked import tiles_of
+from .._plan.limits import most_inverses
 
 # The relative change of the blocks within a group. Less sets up more often, more costs iterations.
 _CLOSE = 0.1
-# Entries of all shared blocks together. More follows a changing operator better, in more memory.
-_MOST_ENTRIES = 3e6
-_MORE_IF_APART = 4  # times as many entries are allowed if every step then has its own inverse
-_LEAST_GROUPS = 4  # this many groups are allowed, however large the blocks are
 
 
 class SharedInverses(linalg.Inverse):
@@ -57,8 +54,8 @@ class SharedInverses(linalg.Inverse):
             self._inverses.append(make(first))
             return
         sums, diagonal, on_probe = self._profiles(matrix, probe)
-        most = max(_MOST_ENTRIES / first.getInfo()["nz_used"], _LEAST_GROUPS)
-        self._group = self._groups(sums, diagonal, on_probe, probe != 0, most)
+        entries = first.getInfo()["nz_used"]
+        self._group = self._groups(sums, diagonal, on_probe, probe != 0, entries)
         traces = summed(self._comm, np.abs(diagonal).sum(axis=1))
         for group in range(self._group[-1] + 1):
             members = np.flatnonzero(self._group == group)
@@ -83,7 +80,7 @@ class SharedInverses(linalg.Inverse):
         return [self._layout.by_step(values, 0) for values in profiles]
 
     def _groups(
-        self, sums: Array, diagonal: Array, on_probe: Array, counted: Array, most: float
+        self, sums: Array, diagonal: Array, on_probe: Array, counted: Array, entries: float
     ) -> Array:
         """Equal stretches of the path that the blocks take from step to step."""
         changes = np.zeros((3, len(sums) - 1))
@@ -95,9 +92,11 @@ class SharedInverses(linalg.Inverse):
         changes, count = summed(self._comm, changes), max(total(self._comm, counted), 1)
         path = np.concatenate([[0.0], np.cumsum(2 * np.sqrt(changes.max(axis=0) / count))])
         moves = np.diff(path) > TINY
-        if self._close == TINY and np.sum(moves) < _MORE_IF_APART * most:
+        if self._close == TINY and np.sum(moves) < most_inverses(entries, exact=True):
             return np.concatenate([[0], np.cumsum(moves)])
-        stretches = np.floor(path / max(self._close, path[-1] / most))
+        stretches = np.floor(
+            path / max(self._close, path[-1] / most_inverses(entries, exact=False))
+        )
         self.is_exact = bool(np.all((np.diff(stretches) > 0) | ~moves))
         return np.unique(stretches, return_inverse=True)[1]
 

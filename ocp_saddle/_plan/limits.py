@@ -26,6 +26,11 @@ _TOO_FEW_FOR_CYCLE = {1: 10**8, 2: 2500, 3: 1000}
 # Up to these, one rank's substitutions are quicker than MUMPS's, or multigrid's cycles, on all.
 FEW_RANKS = 4
 _BASIS_ENTRIES = 1e8  # of all vectors of a Krylov basis. More saves restarts, which can stall
+# Entries of all time steps' blocks that get an inverse of their own. More follow a changing
+# operator better, in more memory.
+_SHARED_ENTRIES = 3e6
+_MORE_IF_EXACT = 4  # times as many entries are allowed if every step then has its exact inverse
+_LEAST_INVERSES = 4  # this many are allowed, however large the blocks are
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +86,11 @@ class Size:
         return self.free <= _CHEAP[self.dimension] and self.is_factorisable
 
     @property
+    def factorises_simulation(self) -> bool:
+        """In 3D, factors cost more than the few solves that one Newton step makes with them."""
+        return self.dimension < 3 and self.has_cheap_factors
+
+    @property
     def repays_coupled_cycle(self) -> bool:
         return self.free > _TOO_FEW_FOR_CYCLE[self.dimension]
 
@@ -119,6 +129,11 @@ def needs_dense_kernels(dimension: int, unknowns: int) -> bool:
 def factorises_mass(dimension: int, unknowns: int, ranks: int) -> bool:
     """Whether a mass matrix's factors are quicker than the 30 products that reach rounding."""
     return ranks == 1 and not needs_dense_kernels(dimension, unknowns)
+
+
+def most_inverses(entries: float, exact: bool) -> float:
+    """That the time steps may keep between them, if each step's block has this many entries."""
+    return max(_SHARED_ENTRIES / entries, _LEAST_INVERSES) * (_MORE_IF_EXACT if exact else 1)
 
 
 def most_vectors(length: int) -> int:

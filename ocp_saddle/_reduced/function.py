@@ -38,12 +38,11 @@ class ReducedFunction(Scope):
         self._of_pde: Hessian | None = None
         self._simulated: Value | None = None
         self._slope: Slope | None = None
-        self.products = self.simulations = 0
+        self.products = 0
 
     @np.errstate(all="ignore")  # a trial point may overflow, and is then refused
     def value(self, x: Fields, keep_guess: bool = True) -> Value | None:
         """At the control of x. None if the PDE has no solution or the forms are undefined there."""
-        self.simulations += 1
         self._simulated = self._slope = None
         if (solved := self.tape.simulate(x, keep_guess)) is None:
             return None

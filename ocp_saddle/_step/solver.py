@@ -57,7 +57,6 @@ class StepSolver(Scope):
         self._system: StepSystem | None = None
         self._method: StepMethod | None = None
         self._wasted = 0.0  # iterations with the last matrix that factors would have saved
-        self.impatient = False  # the outer loop can replace this step by an easier one
         self.iterations: list[int] = []
         self.notes: list[str] = []
 
@@ -135,16 +134,19 @@ class StepSolver(Scope):
         with numerical_failures():
             return (self._method or self.system).infeasibility(residual)
 
-    def solve(self, loads: Fields, rtol: float) -> Fields:
-        """Solve to the relative tolerance, or raise InnerFailure or CurvesDownwards."""
+    def solve(self, loads: Fields, rtol: float, impatient: bool = False) -> Fields:
+        """Solve to the relative tolerance, or raise InnerFailure or CurvesDownwards.
+
+        An `impatient` caller has an easier step to try, and so wants no costlier route.
+        """
         self._turn_if_slow()
         asked = PETSc.Options().getReal("ksp_rtol", rtol)
         while True:
-            budget = self._ladder.budget(asked, self._is_convex, self.impatient)
+            budget = self._ladder.budget(asked, self._is_convex, impatient)
             try:
                 return self._attempt(loads, rtol, budget, iterations_with_factors(asked))
             except InnerFailure as failure:
-                ladder = self._ladder.after_failure(self._is_convex, self.impatient)
+                ladder = self._ladder.after_failure(self._is_convex, impatient)
                 if (ladder := self._ladder.next() if budget.priced else ladder) is None:
                     self._wasted = 0.0  # the caller turns to an easier system
                     raise

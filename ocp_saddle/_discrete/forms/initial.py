@@ -18,7 +18,7 @@ from ..input.unknowns import Unknowns
 from ..spaces.describe import appears_in, terminals
 from ..spaces.pieces import component_paths, field_paths, subspace
 from ..spaces.values import SpaceData, by_component, owned
-from .nodal import NodalMap
+from .prescribed import NodalMap
 
 _NAME = "the initial value"
 

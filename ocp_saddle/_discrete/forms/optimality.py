@@ -24,7 +24,7 @@ from .derivatives import (
     prepared,
     ufl_errors,
 )
-from .nodal import NodalMap
+from .prescribed import NodalMap
 from .terms.functional import Functional
 
 Terms = Sequence[tuple[Any, bool]]

@@ -24,8 +24,8 @@ from ..input.time import Steady, Time, refuse_foreign_time
 from ..input.unknowns import Unknowns, all_values
 from ..spaces.describe import appears_in, describe, terminals
 from .initial import Initial, listed_entries
-from .nodal import NodalMap
 from .optimality import OptimalityForms
+from .prescribed import NodalMap
 from .terms.functional import inputs_of, listed_terms
 from .terms.points import observed
 from .terms.readings import PointMisfit

@@ -16,7 +16,7 @@ from ..analysis.added_unknowns import Structure
 from ..analysis.data import Data
 from ..forms.assembly import Assembler
 from ..forms.initial import at_start
-from ..forms.nodal import NodalMap
+from ..forms.prescribed import NodalMap
 from ..forms.statement import Statement
 from ..forms.terms.integral import IntegralTerm
 from ..forms.terms.squared import SquaredTerm

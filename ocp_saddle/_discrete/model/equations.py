@@ -17,7 +17,7 @@ from ..analysis.data import Data
 from ..forms.assembly import Assembler, Block
 from ..forms.statement import Statement
 from .arrangement import ADJOINT, CONTROL, STATE, Arrangement
-from .tiling import Tiles, composed
+from .composition import Tiles, composed
 
 # Of all flow through the walls: a net inflow up to this is taken for an error of interpolation.
 _LEAK = 0.02

@@ -17,8 +17,8 @@ from ..forms.initial import at_start
 from ..forms.optimality import OptimalityForms
 from ..input.unknowns import Slot
 from .arrangement import CONTROL, STATE, Arrangement
+from .composition import Tiles, composed
 from .equations import Equations
-from .tiling import Tiles, composed
 
 
 class Lineariser(Scope):

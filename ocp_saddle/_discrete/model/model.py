@@ -21,12 +21,12 @@ from ..forms.assembly import Assembler
 from ..forms.statement import Statement
 from ..input.clock import Clock
 from .arrangement import ADJOINT, Arrangement, Units
+from .composition import composed
 from .equations import Equations
 from .linearise import Lineariser
 from .marching import Stage
 from .nodes import Box, NodeMaker
 from .taylor import Series
-from .tiling import composed
 
 
 class Model(Scope):

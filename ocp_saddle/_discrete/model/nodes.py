@@ -25,7 +25,7 @@ from ..spaces.masses import lumped_masses
 from ..spaces.pieces import components
 from ..spaces.values import coordinates
 from .arrangement import CONTROL, STATE, Arrangement
-from .tiling import composed
+from .composition import composed
 from .touched import touched
 
 # The probing wave's constant, and its amplitude along each axis. They differ, so that no symmetry

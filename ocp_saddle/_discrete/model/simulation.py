@@ -61,7 +61,7 @@ class _StepSolver(Scope):
         self.step, self._comm = _Step(model, self, pinned), model.comm
         self._simulator = self.own(Simulator(self.step))
         size, anatomy = Size.of(self.step.state), model.structure.anatomy
-        if size.dimension < 3 and size.has_cheap_factors:
+        if size.factorises_simulation:
             self._simulator.distrust_multigrid()
         count = len(anatomy.kinds) if anatomy else 1
         self._fields = [anatomy.field == j for j in range(count)] if anatomy and count > 1 else []

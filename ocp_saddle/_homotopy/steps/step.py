@@ -45,7 +45,10 @@ class Rejected:
 
 
 class Step(ABC):
-    """From `point`, with `derivatives` that may be more convex than the point's own."""
+    """From `point`, with `derivatives` that may be more convex than the point's own.
+
+    If its active sets `may_conflict`, the barrier is a cheaper remedy than another linear solver.
+    """
 
     def __init__(
         self,
@@ -55,10 +58,11 @@ class Step(ABC):
         point: Point,
         derivatives: Linearisation,
         lam: float,
+        may_conflict: bool,
     ) -> None:
         self._problem, self._solver, self._simulator = problem, solver, simulator
         self._start, self._scales = point.iterate, point.scales
-        self._derivatives, self._lam = derivatives, lam
+        self._derivatives, self._lam, self._may_conflict = derivatives, lam, may_conflict
         self._comm, self._truncated = problem.state.comm, False
 
     @abstractmethod
@@ -77,7 +81,7 @@ class Step(ABC):
         if self._solver.route.distrusts_multigrid:
             rtol = min(rtol, ACCURATE)
         try:
-            return self._solver.solve(loads, rtol).scaled(-1.0)
+            return self._solver.solve(loads, rtol, self._may_conflict).scaled(-1.0)
         except CurvesDownwards as stop:
             self._truncated = True
             return stop.partial.scaled(-1.0)

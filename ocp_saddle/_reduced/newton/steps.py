@@ -80,7 +80,6 @@ class NewtonSteps(Scope):
         self.finding: Finding[ReducedCandidate] | None = None
         self.verdict: Verdict | None = None
         self.notes: list[str] = []
-        self._downhill: NotConvex | None = None
         self._move: Move | None = None
         self.sides = self._first_sides()
 
@@ -99,7 +98,7 @@ class NewtonSteps(Scope):
 
     def plan(self) -> None:
         """Find the next move, and measure the point if that move is short."""
-        before, self.finding, self._downhill = self.residual, None, None
+        before, self.finding = self.residual, None
         self._move = move = self._find_move()
         assert self._model is not None
         self._energy = self._model.energy(move.solution)

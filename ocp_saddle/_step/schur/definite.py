@@ -25,18 +25,12 @@ class Effort:
     factorise_root: bool = False  # the operator inside a squared norm
 
 
-def chebyshev_steps(
-    interval: tuple[float, float], effort: Effort
-) -> tuple[int, tuple[float, float]]:
-    """An odd number, which is definite even outside the interval; and the interval to use."""
-    return steps_for_error(interval, effort.chebyshev_error)
-
-
 def mass_inverse(
     matrix: PETSc.Mat, nodes: Nodes, effort: Effort, interval: tuple[float, float] | None = None
 ) -> linalg.Inverse:
     """Chebyshev-Jacobi steps, on the mass matrix's interval unless another is given."""
-    return linalg.Chebyshev(matrix, *chebyshev_steps(interval or nodes.jacobi_interval, effort))
+    interval = interval or nodes.jacobi_interval
+    return linalg.Chebyshev(matrix, *steps_for_error(interval, effort.chebyshev_error))
 
 
 def stiff_inverse(matrix: PETSc.Mat, nodes: Nodes, effort: Effort) -> linalg.Inverse:

@@ -25,8 +25,9 @@ from ..._base.stacked import tiles_of
 from ..._pde.on_arrays import OnArrays, Owning, applied_to
 from ..._pde.sharing import SharedInverses
 from ..._problem.curvature import Curvature, diagonal_dominates
+from ...linalg._solvers import steps_for_error
 from ..blocks import StepBlocks
-from .definite import Effort, chebyshev_steps, mass_inverse, stiff_inverse
+from .definite import Effort, mass_inverse, stiff_inverse
 from .diagonals import Diagonals
 from .squared import squared_inverse
 
@@ -135,7 +136,7 @@ class _Chebyshev(OnArrays):
     def __init__(self, block: PETSc.Mat, interval: tuple[float, float], effort: Effort) -> None:
         super().__init__()
         self._matrix = tiles_of(block)
-        self._count, self._interval = chebyshev_steps(interval, effort)
+        self._count, self._interval = steps_for_error(interval, effort.chebyshev_error)
         layout = self._matrix.rows
         self._pivots, below = (
             layout.by_step(x, 0) for x in (diagonal_of(block), self._matrix.band(1))

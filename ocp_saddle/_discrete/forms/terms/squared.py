@@ -16,8 +16,8 @@ from ...._base.errors import InputError
 from ...._pde.factors import Factors, quick_packages
 from ...._pde.on_arrays import applied
 from ...._plan.limits import factorises_mass
-from ...._step.schur.definite import Effort, chebyshev_steps
 from ...._step.schur.squared import Squared
+from ....linalg._solvers import steps_for_error
 from ...compat.fem import is_lagrange
 from ...compat.jit import compile_form
 from ...input.unknowns import Slot, Unknowns
@@ -87,13 +87,14 @@ class SquaredTerm:
     def _solve_mass(self, at: Assembler) -> Callable[[Array], Array]:
         """M^-1 to rounding. Factors or a fixed polynomial keep the term exactly quadratic in r."""
         if at not in self._solvers:
-            M, exact = self._M(at), Effort(chebyshev_error=EPSILON)
+            M = self._M(at)
             dimension, size = self._space.mesh.topology.dim, M.getSize()[0]
             inverse: linalg.Inverse
             if factorises_mass(dimension, size, at.comm.size):
                 inverse = Factors(M, True, quick_packages(dimension, size, is_swept=True))
             else:
-                inverse = linalg.Chebyshev(M, *chebyshev_steps(jacobi_interval(self._space), exact))
+                steps = steps_for_error(jacobi_interval(self._space), EPSILON)
+                inverse = linalg.Chebyshev(M, *steps)
             at.own(inverse).set_up("norm_")
             self._solvers[at] = lambda load: applied(inverse, load, M)
         return self._solvers[at]

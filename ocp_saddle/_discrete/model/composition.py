@@ -25,7 +25,7 @@ from ..._base.stacked import stacked
 from ..._base.tiles import Tile, Tiling, joined
 from ..forms.assembly import Assembler, Block
 from ..forms.initial import at_start
-from ..forms.nodal import NodalMap
+from ..forms.prescribed import NodalMap
 from ..input.unknowns import Slot
 from .arrangement import Arrangement
 
