@@ -94,9 +94,8 @@ class SharedInverses(linalg.Inverse):
         moves = np.diff(path) > TINY
         if self._close == TINY and np.sum(moves) < most_inverses(entries, exact=True):
             return np.concatenate([[0], np.cumsum(moves)])
-        stretches = np.floor(
-            path / max(self._close, path[-1] / most_inverses(entries, exact=False))
-        )
+        shortest = path[-1] / most_inverses(entries, exact=False)
+        stretches = np.floor(path / max(self._close, shortest))
         self.is_exact = bool(np.all((np.diff(stretches) > 0) | ~moves))
         return np.unique(stretches, return_inverse=True)[1]
 

@@ -33,6 +33,46 @@ def test_matrices_are_those_of_dolfinx(extra):
             assert values == pytest.approx(expected, rel=1e-13, abs=1e-13)
 
 
+def weights(domain):
+    """Of u v, each with its measure, and whether that gives a multiple of the mass matrix."""
+    c, pair = ocp.constant(domain, 3.0), ocp.constant(domain, [2.0, -7.0])
+    field, dx = ocp.function(domain, "field"), domain.dx
+    field.x.array[:] = 2.0
+    vertices = dx(scheme="vertex", degree=1)
+    return {
+        "number": (-2.5, dx, True),
+        "constants": (ufl.exp(-c) * pair[1] / ufl.dot(pair, pair), dx(degree=6), True),
+        "conditional": (ufl.conditional(c > 1, pair[0], c), dx, True),
+        "coordinate": (ufl.SpatialCoordinate(domain.mesh)[0], dx, False),
+        "cell size": (ufl.CellDiameter(domain.mesh), dx, False),
+        "field": (field, dx, False),
+        "one point": (c, dx(degree=1), False),
+        "lumped": (c, vertices, False),
+        "boundary": (c, domain.ds, False),
+    }
+
+
+def test_multiples_of_the_mass_matrix_are_copied_and_nothing_else_is():
+    domain = ocp.geometry.unit_square(0.25)
+    u, f = ocp.function(domain, "u"), ocp.function(domain, "f")
+    v, cost = ufl.TestFunction(u.function_space), (u**2 + f**2) * domain.dx
+    for name, (weight, measure, is_multiple) in weights(domain).items():
+        pde = (u.dx(0) * v.dx(0) + u * v) * domain.dx(degree=3) + weight * f * v * measure
+        problem = ocp.ControlProblem(objective=cost, pde=pde, state=u, control=f)
+        forms = problem.runner.statement.forms
+        B, K = forms.operators
+        assert (B.mass_factor is not None, K.mass_factor) == (is_multiple, None), name
+        for change in (1.0, -0.1):  # as between two solves
+            for constant in pde.constants():
+                constant.value[...] *= change
+            clock = Clock(None, forms.unknowns)
+            with Assembler(forms.unknowns, clock, forms.mass) as at, Scope() as scope:
+                expected = scope.own(assemble_matrix(B.form))
+                size = expected.norm()
+                expected.axpy(-1.0, at.matrix(B))
+                assert expected.norm() < 1e-14 * size, name
+
+
 def test_a_like_problem_reuses_the_derivatives_with_its_own_data_tags_and_roles(monkeypatch):
     def check(domain, value, edge, swapped):
         """The derivative by the control, against one that is derived here."""

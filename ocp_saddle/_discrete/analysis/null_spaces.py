@@ -145,6 +145,7 @@ class NullSpaceFinder:
     def _probes(self, field: int, modes: Array, is_pressure: bool) -> Iterator[None]:
         """Sets the unknowns to one random point for each mode, at one step after another."""
         at, found, rng = self._at, self._found, np.random.default_rng(self._comm.rank)
+        residual = self._statement.forms.residual
         scales = np.array([self._probe_size(j) for j in range(len(found.kinds))])
         goes_far = not (is_pressure or found.widths[field] > 1 or self._statement.forms.linear_pde)
         for distance in [1.0] * len(modes) + [_FAR] * goes_far:
@@ -155,8 +156,7 @@ class NullSpaceFinder:
             stride = at.clock.period if is_pressure else 1
             for step in range(stride, at.clock.steps + 1, stride):
                 go_to(self._statement, at, state, controls, step)
-                residual = at.vector(self._statement.forms.residual)
-                if distance == 1 or not total(self._comm, ~np.isfinite(residual)):
+                if distance == 1 or not total(self._comm, ~np.isfinite(at.vector(residual))):
                     yield
 
     def _probe_size(self, field: int) -> float:

@@ -243,7 +243,13 @@ class Assembler(Scope):
             return assemble_matrix(derivative.form, result)
         fits = derivative.everywhere and not derivative.across_facets
         fits = fits and all(map(self._is_like_state, derivative.spaces))
-        matrix = assemble_matrix(derivative.form, self.mass.duplicate() if fits else None)
+        element = self.unknowns.state.space.ufl_element()  # like numbers need not mean like bases
+        is_alike = fits and all(space.ufl_element() == element for space in derivative.spaces)
+        if is_alike and derivative.mass_factor is not None:
+            matrix = self.mass.copy()
+            matrix.scale(derivative.mass_factor.of(derivative.data))
+        else:
+            matrix = assemble_matrix(derivative.form, self.mass.duplicate() if fits else None)
         of_constant = any(s and s.is_constant for s in (derivative.rows, derivative.columns))
         if of_constant or not derivative.constant:
             return matrix  # it may be assembled again

@@ -19,11 +19,12 @@ from ..compat.kernels import Kernel, inputs_of
 from ..input.integrals import with_fixed_measures
 from ..input.unknowns import Slot, Unknowns
 from ..spaces.describe import appears_in
+from .mass_multiples import MassFactor, mass_factor
 
 _KINKS = (ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue)
 
 _Derived = tuple[tuple[int, ...], ufl.Form | None]  # by the slots with these numbers
-_known: dict[Hashable, list[tuple[tuple[int, ...], Kernel]]] = {}
+_known: dict[Hashable, list[tuple[tuple[int, ...], Kernel, MassFactor | None]]] = {}
 _MOST_KNOWN = 256  # bounds the memory of a process that states ever new forms
 
 
@@ -39,6 +40,7 @@ class Compiled:
     across_facets: bool  # couples neighbouring cells
     spaces: tuple[Any, ...]  # of its test and trial functions
     data: tuple[Any, ...]  # its Functions and Constants
+    mass_factor: MassFactor | None  # if it is a multiple of the mass matrix of its spaces
 
 
 class Derivatives(NamedTuple):
@@ -63,10 +65,10 @@ def differentiate(functional: ufl.Form, unknowns: Unknowns, with_gradient: bool)
                     yield (i, j), _derivative(gradient, slots[j], ufl.TrialFunction)
 
     found = Derivatives([], [])
-    for (rows, *columns), kernel in _kernels(functional, unknowns, with_gradient, derive):
+    for (rows, *columns), kernel, factor in _kernels(functional, unknowns, with_gradient, derive):
         spaces = [slot.space for slot in (rows, *columns)]
-        part = _bound(kernel, functional, spaces, rows, columns[0] if columns else None, unknowns)
-        found[len(columns)].append(part)
+        slots = rows, columns[0] if columns else None
+        found[len(columns)].append(_bound(kernel, factor, functional, spaces, *slots, unknowns))
     return found
 
 
@@ -79,20 +81,21 @@ def jacobians(residual: ufl.Form, rows: Slot | None, unknowns: Unknowns) -> list
 
     space = residual.arguments()[0].ufl_function_space()
     return [
-        _bound(kernel, residual, [space, slot.space], rows, slot, unknowns)
-        for (slot,), kernel in _kernels(residual, unknowns, True, derive)
+        _bound(kernel, factor, residual, [space, slot.space], rows, slot, unknowns)
+        for (slot,), kernel, factor in _kernels(residual, unknowns, True, derive)
     ]
 
 
 def compiled(form: ufl.Form, rows: Slot | None, unknowns: Unknowns) -> Compiled:
     """A form with one test function, as it is."""
-    [(_, kernel)] = _kernels(form, unknowns, False, lambda: [((), form)])
-    return _bound(kernel, form, [form.arguments()[0].ufl_function_space()], rows, None, unknowns)
+    [(_, kernel, _)] = _kernels(form, unknowns, False, lambda: [((), form)])
+    space = form.arguments()[0].ufl_function_space()
+    return _bound(kernel, None, form, [space], rows, None, unknowns)
 
 
 def _kernels(
     form: ufl.Form, unknowns: Unknowns, variant: bool, derive: Callable[[], Iterable[_Derived]]
-) -> list[tuple[list[Slot], Kernel]]:
+) -> list[tuple[list[Slot], Kernel, MassFactor | None]]:
     """Of the forms that `derive` gives. They are derived once for all meshes of a run.
 
     A signature holds all of a form but its mesh, its tags and the values of its data. Beside it,
@@ -103,12 +106,13 @@ def _kernels(
     if on_any_rank(unknowns.mesh.comm, key not in _known):  # the compiler is collective
         if len(_known) >= _MOST_KNOWN:
             _known.clear()
-        _known[key] = [(by, Kernel(part, form)) for by, part in derive() if part is not None]
-    return [([unknowns.slots[i] for i in by], kernel) for by, kernel in _known[key]]
+        _known[key] = [(by, Kernel(x, form), mass_factor(x)) for by, x in derive() if x is not None]
+    return [([unknowns.slots[i] for i in by], kernel, factor) for by, kernel, factor in _known[key]]
 
 
 def _bound(
     kernel: Kernel,
+    factor: MassFactor | None,
     parent: ufl.Form,
     spaces: list[Any],
     rows: Slot | None,
@@ -125,6 +129,7 @@ def _bound(
         across_facets=any(kind == "interior_facet" for kind, _ in kernel.measures),
         spaces=tuple(spaces),
         data=tuple(data),
+        mass_factor=factor,
     )
 
 
@@ -138,10 +143,6 @@ def has_kink(expression: Any, unknowns: Unknowns) -> bool:
         isinstance(node, _KINKS) and appears_in(node, *unknowns.functions)
         for node in unique_pre_traversal(expression)
     )
-
-
-def is_everywhere(integral: ufl.Integral) -> bool:
-    return bool(integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere")
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from dolfinx import fem
 from ..._base.errors import InputError
 from ..compat.jit import compile_form
 from ..input.checks import numbered_alike
+from ..input.integrals import is_everywhere
 from ..input.time import Time
 from ..input.unknowns import Slot, Unknowns
 from ..spaces.describe import appears_in
@@ -18,7 +19,6 @@ from .derivatives import (
     Derivatives,
     compiled,
     differentiate,
-    is_everywhere,
     is_smooth,
     jacobians,
     prepared,

@@ -46,6 +46,10 @@ def with_fixed_measures(form: ufl.Form, name: str) -> ufl.Form:
     return ufl.Form(integrals)
 
 
+def is_everywhere(integral: ufl.Integral) -> bool:
+    return bool(integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere")
+
+
 def _subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
     subdomain = integral.subdomain_id()
     return subdomain if isinstance(subdomain, tuple) else (subdomain,)

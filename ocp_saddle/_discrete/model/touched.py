@@ -1,7 +1,6 @@
 """The control nodes that matter: at a random point, the problem changes with them."""
 
-from collections.abc import Callable
-from itertools import product
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -51,13 +50,15 @@ def touched(
                 numbers = global_entries(statement.unknowns.controls[index].space)[: own.shape[1]]
             own |= np.isin(numbers, read)
     for size in _SIZES:
-        gradients = _gradients(statement, at, data, structure, arrangement, size)
-        for index, gradient in product(controls, gradients):
-            own, heavy, slope = (layout.by_step(x, index) for x in (result, has_mass, gradient))
-            # A node without mass matters if a facet integral takes the control's gradient. Without
-            # such an integral, its derivative is rounding and need not be exactly zero.
-            noise = TINY * largest(comm, np.nan_to_num(np.abs(slope)))
-            own |= ~(np.abs(slope) <= np.where(heavy, 0.0, noise))
+        for gradient in _gradients(statement, at, data, structure, arrangement, size):
+            for index in controls:
+                own, heavy, slope = (layout.by_step(x, index) for x in (result, has_mass, gradient))
+                # A node without mass matters if a facet integral takes the control's gradient.
+                # Without such an integral, its derivative is rounding and need not be exactly zero.
+                noise = TINY * largest(comm, np.nan_to_num(np.abs(slope)))
+                own |= ~(np.abs(slope) <= np.where(heavy, 0.0, noise))
+            if total(comm, ~result) == 0:
+                return result
         if total(comm, has_mass & ~result) == 0:
             break
     return result
@@ -70,8 +71,8 @@ def _gradients(
     structure: Structure,
     arrangement: Arrangement,
     size: Callable[[Array], Array],
-) -> list[Array]:
-    """By the controls: of the objective, the PDE and each constraint."""
+) -> Iterator[Array]:
+    """By the controls: of the PDE, whose matrices are needed anyway, then of each functional."""
     rng, forms = np.random.default_rng(at.comm.rank), statement.forms
     guess = (
         arrangement.joined_controls(data.controls),
@@ -82,17 +83,20 @@ def _gradients(
     probe = Fields(
         *(x + s * rng.uniform(*_PROBE_STEP, x.shape) for x, s in zip(guess, sizes, strict=True))
     )
-    functionals = [forms.objective, *(c.functional for c in structure.constraints)]
-    gradients = [arrangement.zeros() for _ in range(len(functionals) + 1)]
+    of_pde = arrangement.zeros()
     for step in arrangement.visit(probe):
-        for functional, gradient in zip(functionals, gradients, strict=False):
-            functional.add_gradient(at, arrangement.add, gradient, 1.0)
         weights = probe.p[arrangement.state.entries(step - 1)]
         if (formulas := statement.dirichlet_formulas) is not None:
             for slot, effect in formulas.gradient(at, weights):
-                arrangement.add(gradients[-1], slot, effect, 1.0)
+                arrangement.add(of_pde, slot, effect, 1.0)
         for operator in forms.operators:
             if operator.columns and (operator.columns.lag or operator.columns.control is not None):
                 effect = times(at.matrix(operator), weights, transpose=True)
-                arrangement.add(gradients[-1], operator.columns, effect, 1.0)
-    return [gradient.f for gradient in gradients]
+                arrangement.add(of_pde, operator.columns, effect, 1.0)
+    yield of_pde.f
+    functionals = [forms.objective, *(c.functional for c in structure.constraints)]
+    gradients = [arrangement.zeros() for _ in functionals]
+    for _ in arrangement.visit(probe):
+        for functional, gradient in zip(functionals, gradients, strict=True):
+            functional.add_gradient(at, arrangement.add, gradient, 1.0)
+    yield from (gradient.f for gradient in gradients)
