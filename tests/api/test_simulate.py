@@ -57,6 +57,15 @@ def test_a_state_of_zero_is_found_from_any_guess(either_solver):
     assert simulate(0.0, guess=1.0).sample(u, POINTS) == pytest.approx(0, abs=1e-14)
 
 
+@pytest.mark.parametrize("guess", [0.0, 0.1, 1.0, 1e5])
+def test_a_radiating_body_is_found_from_a_cold_first_guess(guess):
+    domain, sigma = square(6), 5.67e-8
+    u = ocp.function(domain, "u")
+    v, u.x.array[:] = ufl.TestFunction(u.function_space), guess
+    ocp.simulate((dot(grad(u), grad(v)) + (sigma * u**4 - 1e3) * v) * domain.dx, u)
+    assert u.x.array == pytest.approx((1e3 / sigma) ** 0.25, rel=1e-9)
+
+
 def test_a_floating_field_gets_mean_zero(either_solver):
     u, simulate = scalar()
     exact = (X - 0.5) / 8 - (X - 0.5) ** 3 / 6

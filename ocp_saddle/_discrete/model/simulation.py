@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -139,6 +140,8 @@ class Marcher(Scope):
             if (unpinned := self._unpinned.solve(start)) is None:
                 unpinned = self._unpinned.solve(self._past_balance(start))
             u = u if unpinned is None else unpinned
+        elif u is None and not self._model.linear_pde and self._levels:
+            u = self._pinned.solve(self._past_balance(guess))
         if u is None:
             raise Error(
                 f"no solution of {name} was found. It may have none, or be singular: look for a "
@@ -154,11 +157,23 @@ class Marcher(Scope):
             u = self._centred(space, u)
         return u
 
+    @cached_property
+    def _levels(self) -> list[Array]:
+        """Those of the floating fields. If none floats, a constant for each component that has no
+        Dirichlet node, as a weak term may be all that holds it."""
+        structure = self._model.structure
+        if structure.floating:
+            return [mode for space in structure.floating for mode in space.levels]
+        inner, anatomy = structure.inner, structure.anatomy
+        labels = np.zeros(len(inner)) if anatomy is None else anatomy.component
+        components = (labels == c for c in range(int(largest(self._comm, labels)) + 1))
+        return [1.0 * own for own in components if total(self._comm, own & ~inner) == 0]
+
     def _past_balance(self, u: Array) -> Array:
         """At the nearest levels where the net loads have changed sign. Near zero, a weak term such
         as u^4 is too flat for Newton's method."""
         rows = self._pinned.step.rows
-        for mode in (mode for space in self._model.structure.floating for mode in space.levels):
+        for mode in self._levels:
             net = total(self._comm, mode * rows(u))
             trials = (u + sign * level * mode for level in _LEVELS for sign in (1, -1))
             u = next((x for x in trials if net * total(self._comm, mode * rows(x)) < 0), u)
