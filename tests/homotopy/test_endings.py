@@ -8,6 +8,9 @@ from problems import Case, check_optimality, poisson, square
 import ocp_saddle as ocp
 from benchmarks import problem_kinds
 from ocp_saddle import linalg
+from ocp_saddle._homotopy import diagnosis
+from ocp_saddle._verdict.certificate import Certificate
+from ocp_saddle.forms import quasilinear
 
 INFEASIBLE = {
     "the control is too weak": {
@@ -32,6 +35,19 @@ def test_infeasible_bounds(name, preconditioner):
 def test_feasible_by_a_hair():
     case = poisson(square(8), control_bounds=(10, 20), state_bounds=(None, 0.73))
     check_optimality(case, case.problem().solve())
+
+
+def test_a_feasible_iterate_outweighs_local_evidence_of_infeasibility(monkeypatch):
+    def solve():
+        return quasilinear.build(square(8), p=3).solve(method="homotopy")
+
+    sound = solve()
+    monkeypatch.setattr(Certificate, "objective_to_beat", lambda *_: np.inf)  # no feasible start
+    monkeypatch.setattr(diagnosis, "separates", lambda *_: True)
+    assert solve().objective == pytest.approx(sound.objective, rel=1e-8)
+    monkeypatch.setattr(diagnosis.Diagnosis, "_is_feasible", lambda *_: False)
+    with pytest.raises(ocp.InfeasibleError, match="near the last iterate"):
+        solve()
 
 
 def test_pde_without_solution_is_infeasible():
