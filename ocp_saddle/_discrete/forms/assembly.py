@@ -24,10 +24,11 @@ from ..._base.algebra import (
 from ..._base.algebra.storage import forget_local_numbers
 from ..._base.parallel import on_any_rank
 from ..compat.fem import assemble_matrix, is_scalar
+from ..input.checks import numbered_alike
 from ..input.clock import Clock
 from ..input.unknowns import Slot, Unknowns, all_values
 from ..spaces.pieces import global_size
-from ..spaces.values import assemble_vector, owned, same_numbering
+from ..spaces.values import assemble_vector, owned
 from .derivatives import Compiled
 
 
@@ -243,9 +244,7 @@ class Assembler(Scope):
             return assemble_matrix(derivative.form, result)
         fits = derivative.everywhere and not derivative.across_facets
         fits = fits and all(map(self._is_like_state, derivative.spaces))
-        element = self.unknowns.state.space.ufl_element()  # like numbers need not mean like bases
-        is_alike = fits and all(space.ufl_element() == element for space in derivative.spaces)
-        if is_alike and derivative.mass_factor is not None:
+        if fits and derivative.mass_factor is not None:
             matrix = self.mass.copy()
             matrix.scale(derivative.mass_factor.of(derivative.data))
         else:
@@ -260,7 +259,7 @@ class Assembler(Scope):
         if id(space) not in self._like_state:
             state = self.unknowns.state.space
             are_scalar = is_scalar(state) and is_scalar(space)
-            self._like_state[id(space)] = are_scalar and same_numbering(space, state)
+            self._like_state[id(space)] = are_scalar and numbered_alike(space, state)
         return self._like_state[id(space)]
 
     def _summation(self, slot: Slot) -> PETSc.Mat:
